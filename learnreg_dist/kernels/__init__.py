@@ -1,0 +1,155 @@
+"""The hot loops, behind one interface: NumPy arrays go to numba, torch tensors stay on their device.
+
+Volumes are float32, of shape (channels, X, Y, Z), and all lengths are in voxels. Beyond its border
+a volume repeats its last voxel, unless `zero_outside` is set. Shapes are checked here because the
+compiled loops do not check indices; with that done, no value, be it NaN or Inf, can lead one astray.
+"""
+
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+
+from .positions import Array, Positions, Shape
+
+__all__ = ["Array", "Positions", "Shape"]
+
+_GAUSSIAN_REACH = 3.0  # in standard deviations
+
+
+def _backend(array: Array) -> ModuleType:
+    return importlib.import_module(".cpu" if isinstance(array, np.ndarray) else ".tensors", __name__)
+
+
+def _ready(array: Array, *shape: int | None) -> Array:
+    """The array as dense float32, if it has this shape. None matches any size above 0."""
+    fits = len(array.shape) == len(shape) and all(
+        size > 0 and wanted in (None, size) for size, wanted in zip(array.shape, shape, strict=True)
+    )
+    if not fits:
+        raise ValueError(f"expected an array of shape {shape}, not {tuple(array.shape)}")
+    return np.ascontiguousarray(array, np.float32) if isinstance(array, np.ndarray) else array.float()
+
+
+def _volume(array: Array, channels: int | None = None) -> Array:
+    return _ready(array, channels, None, None, None)
+
+
+def load() -> None:
+    """Compile the CPU kernels now, or load them from the cache, rather than at their first use."""
+    _backend(np.empty(0))
+
+
+def to_device(array: np.ndarray, device: str | None) -> Array:
+    """The array where the kernels should work on it: None is numba, anything else a torch device."""
+    if device is None:
+        return array
+    import torch
+
+    return torch.tensor(np.ascontiguousarray(array), device=device)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.detach().cpu().numpy()
+
+
+def zeros(shape: Sequence[int], like: Array) -> Array:
+    return np.zeros(shape, np.float32) if isinstance(like, np.ndarray) else like.new_zeros(tuple(shape))
+
+
+def dot(first: Array, second: Array) -> float:
+    if isinstance(first, np.ndarray):
+        return float(np.einsum("...z,...z->...", first, second).sum(dtype=np.float64))
+    return float((first * second).sum())
+
+
+def sample(volume: Array, at: Positions, *, zero_outside: bool = False) -> Array:
+    """Trilinear values of the volume."""
+    return _backend(volume).sample(_volume(volume), at, zero_outside)
+
+
+def sample_slope(volume: Array, at: Positions, weights: Array) -> Array:
+    """Derivative of ``sum(weights * sample(volume, at))`` by each point's position."""
+    return _backend(volume).sample_slope(_volume(volume), at, _ready(weights, len(volume), *at.shape))
+
+
+def splat(values: Array, at: Positions, shape: Shape) -> Array:
+    """Share each point's value among the voxels around it: the adjoint of `sample`."""
+    return _backend(values).splat(_ready(values, None, *at.shape), at, shape)
+
+
+def nearest_voxels(shape: Shape, at: Positions) -> Array:
+    """Flat index of the voxel that holds each point, or -1 outside the volume."""
+    return _backend(np.empty(0) if at.offsets is None else at.offsets).nearest_voxels(shape, at)
+
+
+def label_match(labels: Array, at: Positions, wanted: Array) -> tuple[Array, Array]:
+    """Trilinear share of each point that has the label wanted there, and its derivative by position."""
+    if len(labels.shape) != 3 or tuple(wanted.shape) != tuple(at.shape):
+        raise ValueError(f"labels of shapes {tuple(labels.shape)} and {tuple(wanted.shape)} do not fit {at.shape}")
+    return _backend(labels).label_match(labels, at, wanted)
+
+
+def _gaussian_taps(sigma: float) -> np.ndarray:
+    reach = int(_GAUSSIAN_REACH * sigma + 0.5)
+    if reach == 0:
+        return np.ones(1)
+    taps = np.exp(-0.5 * (np.arange(reach + 1) / sigma) ** 2)
+    return taps / (2 * taps.sum() - taps[0])
+
+
+def smooth(volume: Array, sigma: float | Sequence[float] | np.ndarray, *, zero_outside: bool = False) -> Array:
+    """Gaussian blur, with one sigma or one per axis. It is self-adjoint when `zero_outside` is set."""
+    taps = [_gaussian_taps(float(each)) for each in np.broadcast_to(sigma, 3)]
+    return _backend(volume).convolve(_volume(volume), taps, zero_outside)
+
+
+def local_correlation(
+    fixed: Array, moving: Array, radius: int, floor: float, weights: Array | None = None
+) -> tuple[Array, Array]:
+    """Squared correlation in the cube around each voxel, and the derivative of its sum by `moving`.
+
+    `floor` is added to both variances, so that flat regions score 0. `weights`, of shape (X, Y, Z), says how
+    much each voxel counts: in the windows that hold it, and as the centre of its own.
+    """
+    weights = None if weights is None else _ready(weights, *fixed.shape[1:])
+    return _backend(fixed).local_correlation(_volume(fixed), _ready(moving, *fixed.shape), radius, floor, weights)
+
+
+def weighted_gradient(volume: Array, weights: Array) -> Array:
+    """Sum over channels of weight times central-difference gradient, of shape (3, X, Y, Z)."""
+    return _backend(volume).weighted_gradient(_volume(volume), _ready(weights, *volume.shape))
+
+
+def gradient_adjoint(weights: Array, vectors: Array) -> Array:
+    """Derivative of ``sum(vectors * weighted_gradient(volume, weights))`` by the volume."""
+    return _backend(weights).gradient_adjoint(_volume(weights), _ready(vectors, 3, *weights.shape[1:]))
+
+
+def jacobian_determinant(offsets: Array) -> Array:
+    """Determinant of the Jacobian matrix J of x -> x + offsets(x), of shape (X, Y, Z)."""
+    return _backend(offsets).jacobian_determinant(_volume(offsets, 3))
+
+
+def solve_jacobian(offsets: Array, vectors: Array, *, transposed: bool = False, floor: float = 0.02) -> Array:
+    """Inverse of J, or of its transpose, times the vectors. Determinants below `floor` count as `floor`."""
+    return _backend(offsets).solve_jacobian(_volume(offsets, 3), _ready(vectors, *offsets.shape), transposed, floor)
+
+
+def accumulate(total: Array, term: Array, *, keep: float = 1.0, scale: float = 1.0) -> Array:
+    """Set `total` to ``keep * total + scale * term``, in place, and return it."""
+    _backend(total).accumulate(total, _ready(term, *total.shape), keep, scale)
+    return total
+
+
+def saturate(vectors: Array, gain: float, limit: float) -> Array:
+    """Multiply short vectors by `gain`, in place, and level long ones off smoothly at the length `limit`."""
+    vectors = _volume(vectors, 3)
+    _backend(vectors).saturate(vectors, gain, limit)
+    return vectors
+
+
+def longest(vectors: Array) -> float:
+    """Length of the longest vector that is not NaN."""
+    return _backend(vectors).longest(_volume(vectors, 3))

@@ -1,0 +1,166 @@
+"""Training pairs, varied in shape and appearance so that a model does not depend on its scanner or template."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial.transform import Rotation
+
+from .. import kernels
+from ..geometry import Affine, Displacement, Grid, Image, LabelMap, Warp, compose
+from ..registration.matching import ImageMatch, LabelMatch, Match
+from ..registration.metrics import LocalCorrelation
+from ..registration.preparation import bright_level
+
+_WHOLE_HEAD_TEMPLATES, _WHOLE_HEAD_SUBJECTS = 0.04, 0.3
+_ENLARGED_VENTRICLES, _OTHER_CONTRAST, _BLURRED_TEMPLATES, _RESAMPLED_TEMPLATES = 0.3, 0.08, 0.2, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingScan:
+    """One scan on its own upright-ordered grid. All its volumes share that grid."""
+
+    image: Image
+    template_to_scan: Affine
+    labels: LabelMap | None = None
+    shown: Image | None = None
+    """Another contrast of the same anatomy, which the network sees in place of `image` (Yang, sec. 6.1)."""
+
+    def warped(self, warp: Warp, grid: Grid) -> "TrainingScan":
+        labels, shown = (each and warp.pull(each, grid) for each in (self.labels, self.shown))
+        return TrainingScan(warp.pull(self.image, grid), warp.affine.inverse() @ self.template_to_scan, labels, shown)
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """`image` is what the loss compares, and `shown`, which is never None here, is what the network sees."""
+
+    fixed: TrainingScan
+    moving: TrainingScan
+
+    @property
+    def affine(self) -> Affine:
+        return self.moving.template_to_scan @ self.fixed.template_to_scan.inverse()
+
+    def match(self, grid: Grid) -> Match:
+        """The cost of a deformation on a grid in the fixed scan's space."""
+        fixed, moving = (scan.image.blurred_for(float(grid.spacing[0])) for scan in (self.fixed, self.moving))
+        images = ImageMatch(fixed.resampled(grid), moving, self.affine, LocalCorrelation())
+        if self.fixed.labels is None or self.moving.labels is None:
+            return Match(images)
+        return Match(images, LabelMatch(self.fixed.labels.resampled(grid), self.moving.labels, self.affine))
+
+
+def _moved(scan: TrainingScan, old_to_new: Affine) -> TrainingScan:
+    """The same voxels, put elsewhere in space."""
+    grid = Grid(scan.image.grid.shape, (old_to_new @ scan.image.grid.to_world).matrix)
+    image, labels, shown = (each and replace(each, grid=grid) for each in (scan.image, scan.labels, scan.shown))
+    return TrainingScan(image, old_to_new @ scan.template_to_scan, labels, shown)
+
+
+def _brain(scan: TrainingScan, tight: bool) -> np.ndarray:
+    """The labelled voxels; if `tight`, less the fluid around the brain, as some skull strippers leave it."""
+    if scan.labels is None:
+        return scan.image.values > 0
+    inside = scan.labels.labels > 0
+    if not tight:
+        return inside
+    tissue = inside & (scan.image.values > 0.4 * bright_level(scan.image.values[inside]))
+    near_tissue = Image(scan.image.grid, tissue).smoothed(1.6).values > 0.4
+    return inside & (near_tissue | (Image(scan.image.grid, inside).smoothed(5.0).values > 0.96))
+
+
+def stripped(scan: TrainingScan, tight: bool, *, keep_head: bool = False) -> TrainingScan:
+    """The brain alone, as bright as a prepared scan. With `keep_head` the network still sees the whole head."""
+    brain = _brain(scan, tight)
+
+    def scaled(image: Image, mask: np.ndarray | bool) -> Image:
+        return Image(image.grid, np.minimum(image.values * mask / max(bright_level(image.values[brain]), 1e-6), 1.5))
+
+    return replace(scan, image=scaled(scan.image, brain), shown=scaled(scan.shown or scan.image, keep_head or brain))
+
+
+def upright(scan: TrainingScan, spacing_mm: float, random: Generator | None = None) -> TrainingScan:
+    """The scan cropped to its brain on an upright grid, as a template is. Voxels are kept if their size is right."""
+    grid = scan.image.grid
+    scan = _moved(scan, Affine(np.diag([*grid.spacing, 1])) @ grid.to_world.inverse())
+    linear = np.eye(3)
+    if random is not None and random.random() < _RESAMPLED_TEMPLATES:
+        size = random.uniform(0.97, 1.16) * np.exp(random.normal(0, 0.03, 3))
+        linear = Rotation.from_rotvec(random.normal(0, 0.09, 3)).as_matrix() * size
+    scan = _moved(scan, Affine.taking(np.zeros(3), np.zeros(3), linear))
+    points = scan.image.grid.to_world(np.array(np.nonzero(scan.image.values > 0.1)))
+    first = np.floor(points.min(1) / spacing_mm + 1e-3) - 3
+    shape = np.ceil(points.max(1) / spacing_mm - 1e-3) + 4 - first
+    grid = Grid.upright(tuple(shape), spacing_mm, first * spacing_mm)
+    return scan.warped(Warp(Affine(), Displacement.identity(grid)), grid)
+
+
+def _with_larger_ventricles(scan: TrainingScan, random: Generator) -> TrainingScan:
+    """Inflate the dark spaces deep in the brain, as age and disease do."""
+    brain = Image(scan.image.grid, _brain(scan, tight=False))
+    dark = scan.image.values < 0.38 * bright_level(scan.image.values[brain.values > 0])
+    deep = Image(brain.grid, dark & (brain.smoothed(11.0).values > 0.985)).coarsened(4.0)
+    source = deep.smoothed(random.uniform(4, 8)).channels
+    pull = kernels.weighted_gradient(source, np.ones_like(source))
+    pull *= random.uniform(0.15, 0.5) / max(kernels.longest(pull), 1e-6)
+    growth = Displacement.from_voxels(deep.grid, pull)
+    for _ in range(2):
+        growth = compose(growth, growth)
+    return scan.warped(Warp(Affine(), growth), scan.image.grid)
+
+
+def _restyled(image: Image, random: Generator, *, blur: bool = False, invert: bool = False) -> Image:
+    """Another contrast curve, sharpness, bias field and noise level."""
+    knots = np.array([0, 0.04, 0.25, 0.5, 0.75, 1.0, 1.5])
+    if invert:  # roughly T2: bright fluid, dark white matter
+        levels = np.array([0, 1.0, random.uniform(0.8, 1.1), random.uniform(0.5, 0.7), 0.42, 0.33, 0.3])
+    else:
+        levels = np.cumsum([0, *np.diff(knots ** np.exp(random.normal(-0.1, 0.25))) * np.exp(random.normal(0, 0.2, 6))])
+        levels /= levels[-2]
+    image = Image(image.grid, np.interp(image.values, knots, levels))
+    if blur:
+        values = image.smoothed(random.uniform(1.0, 2.5)).values
+    else:
+        values = image.values + random.uniform(-0.6, 0.8) * (image.values - image.smoothed(1.5).values)
+    knots_to_voxels = np.diag([*(3 / np.array(values.shape)), 0])[:3]
+    bias = np.exp(random.normal(0, random.uniform(0, 0.2), (1, 4, 4, 4)))
+    values = values * kernels.sample(bias, kernels.Positions(image.grid.shape, knots_to_voxels))[0]
+    values += random.uniform(0, 0.025) * (image.values > 0) * random.standard_normal(values.shape, np.float32)
+    return Image(image.grid, np.clip(values / max(bright_level(values[::3, ::3, ::3]), 1e-6), 0, 1.5))
+
+
+def plain_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float) -> Pair:
+    """The pair as it is, for validation and for LDDMM targets."""
+    return Pair(upright(stripped(replace(fixed, shown=None), False), spacing_mm), stripped(moving, False))
+
+
+def varied_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float, random: Generator) -> Pair:
+    other_contrast = moving.shown is None and random.random() < _OTHER_CONTRAST
+    if random.random() < _ENLARGED_VENTRICLES:
+        moving = _with_larger_ventricles(moving, random)
+    tight = random.random(2) < 0.6
+    whole_template = random.random() < _WHOLE_HEAD_TEMPLATES
+    whole_subject = not other_contrast and (whole_template or random.random() < _WHOLE_HEAD_SUBJECTS)
+    fixed = stripped(replace(fixed, shown=None), tight[0], keep_head=whole_template)
+    moving = stripped(moving, tight[1], keep_head=whole_subject)
+    if random.random() < 0.5:
+        fixed, moving = _mirrored(fixed), _mirrored(moving)
+    fixed = upright(fixed, spacing_mm, random)
+    centre = moving.image.grid.corners().mean(1)
+    slip = Affine.taking(centre, centre + random.normal(0, 0.7, 3), np.eye(3) + random.normal(0, 0.008, (3, 3)))
+    assert fixed.shown and moving.shown
+    return Pair(
+        replace(fixed, shown=_restyled(fixed.shown, random, blur=random.random() < _BLURRED_TEMPLATES)),
+        replace(
+            moving,
+            shown=_restyled(moving.shown, random, invert=other_contrast),
+            template_to_scan=slip @ moving.template_to_scan,
+        ),
+    )
+
+
+def _mirrored(scan: TrainingScan) -> TrainingScan:
+    scan = _moved(scan, Affine(np.diag([-1, 1, 1, 1])))
+    image, labels, shown = (each and each.to_ras() for each in (scan.image, scan.labels, scan.shown))
+    return TrainingScan(image, scan.template_to_scan, labels, shown)

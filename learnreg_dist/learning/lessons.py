@@ -1,0 +1,119 @@
+"""What the networks learn from one pair.
+
+Either they copy the momentum that the LDDMM optimiser found (the thesis's way), or their answer is
+shot and scored, and the score's derivative comes back through the shooting. Every pair costs the
+same sequence of updates, which keeps data-parallel workers in step.
+"""
+
+from itertools import groupby
+
+import numpy as np
+from numpy.random import Generator
+
+from .. import kernels
+from ..geometry import Affine, Displacement, Grid, Image, Warp
+from ..registration.matching import Match, Roughness
+from ..registration.quality import mean_dice
+from ..registration.shooting import Geodesic
+from .augmentation import Pair
+from .design import Step
+from .prediction import Estimate, advance_along, pose
+from .trainer import Trainer
+
+_ROUGHNESS = Roughness(shear=0.03, volume=0.08)
+_BOX_PATCHES = 2  # along each axis: finer scales learn on boxes, for more updates in the same time
+_BOXES = 2
+
+
+def _shown(pair: Pair, grid: Grid) -> tuple[Image, Image]:
+    assert pair.fixed.shown and pair.moving.shown
+    spacing = float(grid.spacing[0])
+    return pair.fixed.shown.blurred_for(spacing).resampled(grid), pair.moving.shown.blurred_for(spacing)
+
+
+def _walk(trainer: Trainer, steps: list[Step], pair: Pair, grid: Grid, estimate: Estimate, learn: bool) -> Estimate:
+    fixed, moving = _shown(pair, grid)
+    match = pair.match(grid) if learn else None
+    for step in steps:
+        question = pose(trainer.design, step, fixed, moving, pair.affine, estimate)
+        answer = trainer.answer(step.network, question.patches.cut(question.inputs, question.kept), learning=learn)
+        blended = question.patches.blend(kernels.to_numpy(answer), question.kept)
+        estimate, geodesic = advance_along(trainer.design, step, fixed, estimate, blended)
+        if match and geodesic:
+            by_momentum = score_gradient(match, estimate, geodesic)[1]
+            trainer.learn(step.network, answer, question.patches.blend_adjoint(by_momentum, question.kept))
+    return estimate
+
+
+def score_gradient(match: Match, estimate: Estimate, geodesic: Geodesic) -> tuple[float, np.ndarray]:
+    """The cost per voxel of an estimate, and its derivative by the momentum of its last geodesic."""
+    offsets = estimate.total.in_voxels()
+    (mismatch, gradient), (roughness, by_roughness) = match.gradient(offsets), _ROUGHNESS.gradient(offsets)
+    gradient += by_roughness
+    gradient += kernels.sample_slope(estimate.settled.in_voxels(), kernels.Positions.shifted(geodesic.offsets), gradient)
+    return (mismatch + roughness) / offsets[0].size, geodesic.adjoint(gradient) / np.float32(offsets[0].size)
+
+
+def _by_scale(trainer: Trainer) -> list[list[Step]]:
+    return [list(steps) for _, steps in groupby(trainer.design.steps(), key=lambda step: step.scale)]
+
+
+def _random_box(grid: Grid, step: Step, random: Generator) -> Grid:
+    size = np.minimum(grid.shape, step.scale.patch + (_BOX_PATCHES - 1) * step.scale.stride)
+    return grid.box(random.integers(-2, np.array(grid.shape) - size + 3), size)
+
+
+def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, first_scale: bool = True) -> None:
+    """Train every scale on the score of its own answers, or all but the first."""
+    scales, whole = _by_scale(trainer), pair.fixed.image.grid
+    estimate = Estimate.at(Displacement.identity(whole))
+    for number, steps in enumerate(scales):
+        grid = whole.with_spacing(steps[0].scale.spacing_mm)
+        if number == 0:
+            estimate = _walk(trainer, steps, pair, grid, estimate, learn=first_scale)
+            continue
+        for _ in range(_BOXES):
+            _walk(trainer, steps, pair, _random_box(grid, steps[0], random), estimate, learn=True)
+        if number + 1 < len(scales):
+            estimate = _walk(trainer, steps, pair, grid, estimate, learn=False)
+
+
+def learn_from_target(trainer: Trainer, fixed: Image, moving: Image, momentum: np.ndarray, learn: bool = True) -> float:
+    """Train the first scale on an aligned pair and its LDDMM momentum. Returns the last pass's L1 loss.
+
+    A correction pass sees the subject warped back by the passes before it, and its target is what
+    they left over (Yang, sec. 5.3).
+    """
+    design = trainer.design
+    scale = design.scales[0]
+    target = momentum
+    if design.output != "momentum":
+        velocity = design.output == "velocity"
+        target = scale.kernel(momentum) if velocity else Geodesic(momentum, scale.kernel, scale.time_steps).offsets
+    estimate, loss = Estimate.at(Displacement.identity(fixed.grid)), 0.0
+    for step in design.steps()[: scale.passes]:
+        question = pose(design, step, fixed, moving, Affine(), estimate)
+        answer = trainer.answer(step.network, question.patches.cut(question.inputs, question.kept), learning=learn)
+        remaining = target - estimate.output if step.corrects else target
+        error = kernels.to_numpy(answer) - question.patches.cut(remaining, question.kept)
+        loss = float(np.abs(error).mean())
+        blended = question.patches.blend(kernels.to_numpy(answer), question.kept)
+        if learn:
+            trainer.learn(step.network, answer, np.sign(error) / np.float32(error.size))
+        estimate = advance_along(design, step, fixed, estimate, blended)[0]
+    return loss
+
+
+def examine(trainer: Trainer, pair: Pair) -> dict[str, float]:
+    """Scores of a whole prediction, with the affine's beside them."""
+    grid = pair.fixed.image.grid
+    start = estimate = Estimate.at(Displacement.identity(grid))
+    for steps in _by_scale(trainer):
+        estimate = _walk(trainer, steps, pair, grid.with_spacing(steps[0].scale.spacing_mm), estimate, learn=False)
+    scores, match = {}, pair.match(grid)
+    for prefix, displacement in (("affine_", start.total), ("", estimate.total.resampled(grid))):
+        scores[f"{prefix}loss"] = match.gradient(displacement.in_voxels())[0] / np.prod(grid.shape).item()
+        if pair.fixed.labels and pair.moving.labels:
+            moved = Warp(pair.affine, displacement).pull(pair.moving.labels, grid)
+            scores[f"{prefix}dice"] = mean_dice(pair.fixed.labels, moved)
+    return scores

@@ -1,0 +1,70 @@
+"""Prediction, one step at a time: pose a question to a network, then take in its answer.
+
+Registration and training both go through these two functions. What lies between them, running the
+network, is theirs to do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry import Affine, Displacement, Image, Warp, compose
+from ..registration.shooting import Geodesic
+from .design import Design, Step
+from .inputs import foreground, network_inputs
+from .patches import PatchGrid
+
+_LARGEST_OUTPUT = 50.0  # voxels; far beyond any brain, and it keeps shooting finite
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The deformation predicted so far."""
+
+    total: Displacement
+    settled: Displacement
+    """`total` without the geodesic that is still being corrected."""
+    output: np.ndarray | None = None
+    """That geodesic's momentum; or its velocity or displacement, if the model predicts those."""
+
+    @classmethod
+    def at(cls, displacement: Displacement) -> "Estimate":
+        return cls(displacement, displacement)
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    inputs: np.ndarray
+    patches: PatchGrid
+    kept: list[int]
+
+
+def pose(design: Design, step: Step, fixed: Image, moving: Image, affine: Affine, estimate: Estimate) -> Question:
+    """Warp the subject back to the template, whose grid is that of the step, and choose the patches."""
+    total = estimate.total.resampled(fixed.grid)
+    inputs = network_inputs(fixed.values, Warp(affine, total).pull(moving, fixed.grid).values, total.in_voxels())
+    patches = PatchGrid(fixed.grid.shape, step.scale.patch, step.scale.stride)
+    kept = patches.occupied(foreground(inputs)) if design.prune else []
+    return Question(inputs, patches, kept or list(range(len(patches.corners))))
+
+
+def advance(design: Design, step: Step, fixed: Image, estimate: Estimate, answer: np.ndarray) -> Estimate:
+    """Take in the blended output of the step's network."""
+    return advance_along(design, step, fixed, estimate, answer)[0]
+
+
+def advance_along(
+    design: Design, step: Step, fixed: Image, estimate: Estimate, answer: np.ndarray
+) -> tuple[Estimate, Geodesic | None]:
+    """`advance`, and the geodesic that it shot."""
+    output = np.nan_to_num(answer).clip(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
+    if step.corrects:
+        settled, output = estimate.settled, output + estimate.output
+    else:
+        settled = estimate.total.resampled(fixed.grid)
+    geodesic, kernel = None, step.scale.kernel
+    if design.output != "displacement":
+        momentum = output if design.output == "momentum" else kernel.momentum_of(output)
+        geodesic = Geodesic(momentum, kernel, step.scale.time_steps)
+    latest = Displacement.from_voxels(fixed.grid, output if geodesic is None else geodesic.offsets)
+    return Estimate(compose(settled, latest), settled, output), geodesic

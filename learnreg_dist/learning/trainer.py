@@ -1,0 +1,102 @@
+"""The optimiser of a set of networks, and its state."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .design import Design
+from .networks import build_networks, run_network
+
+_MUON_RATE, _ADAM_RATE, _WEIGHT_DECAY = 2.5e-3, 2e-3, 0.03
+_THESIS_RATE = 1e-4
+_WARM_UP_STEPS = 30
+
+
+def _rows(weight: Tensor) -> Tensor:
+    """A channels-last convolution weight as a matrix with a row per filter. It shares the weight's memory."""
+    return weight.permute(0, 2, 3, 4, 1).reshape(len(weight), -1)
+
+
+class _Optimiser:
+    """Muon for the compact network's hidden convolutions, which learns several times faster here; Adam for the rest."""
+
+    def __init__(self, network: nn.Module, compact: bool) -> None:
+        self.network = network
+        named = dict(network.named_parameters())
+        hidden = [name for name, weight in named.items() if compact and weight.ndim == 5 and "head" not in name]
+        self.matrices = [(named[name], _rows(named[name].detach())) for name in hidden]
+        others = [weight for name, weight in named.items() if name not in hidden]
+        rate = _ADAM_RATE if compact else _THESIS_RATE
+        self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(others, rate, betas=(0.9, 0.99))]
+        if hidden:
+            rows = [matrix for _, matrix in self.matrices]
+            self.parts.append(
+                torch.optim.Muon(rows, _MUON_RATE, _WEIGHT_DECAY, momentum=0.9, adjust_lr_fn="match_rms_adamw")
+            )
+
+    def step(self, rate_share: float) -> None:
+        size = nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+        if size.isfinite():
+            for weight, matrix in self.matrices:
+                assert weight.grad is not None
+                matrix.grad = _rows(weight.grad)
+            for part in self.parts:
+                part.param_groups[0]["lr"] = part.defaults["lr"] * rate_share
+                part.step()
+        self.network.zero_grad()
+
+
+class Trainer:
+    """Networks that are being trained. `share` wraps each so that its gradients are averaged across workers."""
+
+    def __init__(
+        self, design: Design, device: str = "cpu", share: Callable[[nn.Module], nn.Module] = lambda network: network
+    ) -> None:
+        self.design, self.steps = design, 0
+        self.progress = 0.0
+        """Share of the training time that has passed. The learning rate falls with it."""
+        self.networks = build_networks(design, device)
+        self._shared = {name: share(network) for name, network in self.networks.items()}
+        compact = design.architecture == "compact"
+        self._optimisers = {name: _Optimiser(network, compact) for name, network in self.networks.items()}
+
+    def answer(self, network: str, patches: np.ndarray, *, learning: bool) -> Tensor:
+        self.networks.train(learning)
+        with torch.set_grad_enabled(learning):
+            return run_network(self._shared[network] if learning else self.networks[network], patches)
+
+    def learn(self, network: str, answer: Tensor, by_answer: np.ndarray) -> None:
+        """One update, from the derivative of the loss by an answer."""
+        answer.backward(torch.from_numpy(by_answer).to(answer.device))
+        self.steps += 1
+        share = min(self.steps / _WARM_UP_STEPS, 1.0, max((1 - self.progress) / 0.8, 0.01))
+        self._optimisers[network].step(share)
+
+    def weights(self) -> dict[str, np.ndarray]:
+        return {name: value.contiguous().cpu().numpy().copy() for name, value in self.networks.state_dict().items()}
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Weights and optimiser moments, as plain arrays."""
+        state = {"steps": np.array(self.steps)} | {f"weights/{name}": value for name, value in self.weights().items()}
+        for network, optimiser in self._optimisers.items():
+            for number, part in enumerate(optimiser.parts):
+                for parameter, moments in part.state_dict()["state"].items():
+                    for name, value in moments.items():
+                        state[f"{network}/{number}/{parameter}/{name}"] = value.contiguous().cpu().numpy().copy()
+        return state
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        def under(prefix: str) -> dict[str, Tensor]:
+            return {key[len(prefix) :]: torch.tensor(value) for key, value in state.items() if key.startswith(prefix)}
+
+        self.steps = int(state["steps"].item())
+        self.networks.load_state_dict(under("weights/"))
+        for network, optimiser in self._optimisers.items():
+            for number, part in enumerate(optimiser.parts):
+                moments: dict[int, dict[str, Tensor]] = {}
+                for key, value in under(f"{network}/{number}/").items():
+                    parameter, name = key.split("/")
+                    moments.setdefault(int(parameter), {})[name] = value
+                part.load_state_dict({**part.state_dict(), "state": moments})
