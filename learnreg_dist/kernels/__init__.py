@@ -132,6 +132,14 @@ def jacobian_determinant(offsets: Array) -> Array:
     return _backend(offsets).jacobian_determinant(_volume(offsets, 3))
 
 
+def least_corner_determinant(offsets: Array) -> Array:
+    """Least determinant of the trilinear map at the corners of the cell that starts at each voxel; Inf if none does.
+
+    Central differences average these, and so can miss a fold that this finds.
+    """
+    return _backend(offsets).least_corner_determinant(_volume(offsets, 3))
+
+
 def solve_jacobian(offsets: Array, vectors: Array, *, transposed: bool = False, floor: float = 0.02) -> Array:
     """Inverse of J, or of its transpose, times the vectors. Determinants below `floor` count as `floor`."""
     return _backend(offsets).solve_jacobian(_volume(offsets, 3), _ready(vectors, *offsets.shape), transposed, floor)

@@ -147,6 +147,17 @@ def jacobian_determinant(offsets: Tensor) -> Tensor:
     return _cofactors(offsets)[1]
 
 
+def least_corner_determinant(offsets: Tensor) -> Tensor:
+    least = torch.full_like(offsets[0], np.inf)
+    cells, unit = least[:-1, :-1, :-1], torch.eye(3, device=offsets.device).view(3, 3, 1, 1, 1)
+    edges = [offsets.diff(dim=axis + 1) + unit[axis] for axis in range(3)]
+    for sides in product((0, 1), repeat=3):
+        x, y, z = (slice(side, side + size) for side, size in zip(sides, cells.shape, strict=True))
+        a, b, c = edges[0][:, :, y, z], edges[1][:, x, :, z], edges[2][:, x, y, :]
+        cells.copy_(torch.fmin(cells, (a * torch.linalg.cross(b, c, dim=0)).sum(0)))
+    return least
+
+
 def solve_jacobian(offsets: Tensor, vectors: Tensor, transposed: bool, floor: float) -> Tensor:
     cofactors, determinant = _cofactors(offsets)
     matrix = cofactors if transposed else cofactors.transpose(0, 1)

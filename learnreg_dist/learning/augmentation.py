@@ -42,6 +42,12 @@ class Pair:
     def affine(self) -> Affine:
         return self.moving.template_to_scan @ self.fixed.template_to_scan.inverse()
 
+    def shown(self, grid: Grid) -> tuple[Image, Image]:
+        """What the network sees at a grid's resolution: the fixed scan on that grid, the moving one on its own."""
+        assert self.fixed.shown and self.moving.shown
+        spacing = float(grid.spacing[0])
+        return self.fixed.shown.blurred_for(spacing).resampled(grid), self.moving.shown.blurred_for(spacing)
+
     def match(self, grid: Grid) -> Match:
         """The cost of a deformation on a grid in the fixed scan's space."""
         fixed, moving = (scan.image.blurred_for(float(grid.spacing[0])) for scan in (self.fixed, self.moving))

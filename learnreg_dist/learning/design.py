@@ -1,12 +1,11 @@
 """What a momentum model is made of. The design is kept in the model's card."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
+from ..errors import UsageError
 from ..registration.shooting import Kernel
-
-Architecture = Literal["compact", "thesis"]
-Output = Literal["momentum", "velocity", "displacement"]
+from ..settings import TrainingSettings
 
 
 @dataclass(frozen=True)
@@ -49,9 +48,9 @@ class Step:
 @dataclass(frozen=True)
 class Design:
     scales: tuple[Scale, ...]
-    architecture: Architecture = "compact"
-    output: Output = "momentum"
-    width: int = 48
+    architecture: str = "compact"
+    output: str = "momentum"
+    width: int = 32
     dropout: float = 0.1
     prune: bool = True
 
@@ -80,5 +79,23 @@ class Design:
         return cls(**{**fields, "scales": scales})
 
 
-COARSE = Scale(4.0, (4.0, 8.0, 16.0), time_steps=3, patch=48, stride=44, passes=3)
+COARSE = Scale(4.0, (4.0, 8.0, 16.0), time_steps=2, patch=48, stride=44, passes=2, geodesics=3)
 FINE = Scale(2.0, (2.0, 5.0), time_steps=1, patch=32, stride=30, geodesics=3)
+THESIS = replace(COARSE, patch=15, stride=14)
+
+
+def design_for(settings: TrainingSettings) -> Design:
+    """LDDMM targets exist at one scale, so a model that is trained on them alone has that one."""
+    scales: tuple[Scale, ...] = (THESIS,) if settings.architecture == "thesis" else (COARSE, FINE)
+    width, dropout = (64, 0.2) if settings.architecture == "thesis" else (Design.width, Design.dropout)
+    try:
+        if settings.chosen_loss == "targets":
+            scales = (replace(scales[0], time_steps=4, geodesics=1, correction_network=True),)
+        if settings.passes is not None:
+            scales = (replace(scales[0], passes=settings.passes), *scales[1:])
+        if settings.stride is not None:
+            scales = tuple(replace(scale, stride=settings.stride) for scale in scales)
+        width = width if settings.width is None else settings.width
+        return Design(scales, settings.architecture, settings.output, width, dropout, settings.prune)
+    except ValueError as error:
+        raise UsageError(str(error)) from None

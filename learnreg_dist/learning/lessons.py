@@ -12,7 +12,11 @@ from numpy.random import Generator
 
 from .. import kernels
 from ..geometry import Affine, Displacement, Grid, Image, Warp
+from ..registration.demons import Level, demons
 from ..registration.matching import Match, Roughness
+from ..registration.metrics import LocalCorrelation
+from ..registration.preparation import Template
+from ..registration.problem import Problem
 from ..registration.quality import mean_dice
 from ..registration.shooting import Geodesic
 from .augmentation import Pair
@@ -20,19 +24,18 @@ from .design import Step
 from .prediction import Estimate, advance_along, pose
 from .trainer import Trainer
 
-_ROUGHNESS = Roughness(shear=0.03, volume=0.08)
+_ROUGHNESS = Roughness(shear=0.055, volume=0.06)
 _BOX_PATCHES = 2  # along each axis: finer scales learn on boxes, for more updates in the same time
 _BOXES = 2
+_OPTIMISED_STARTS = 0.6  # share of pairs on which Demons runs after the first scale, as it does in a refined preset
+_OPTIMISER_ITERATIONS = 20
 
 
-def _shown(pair: Pair, grid: Grid) -> tuple[Image, Image]:
-    assert pair.fixed.shown and pair.moving.shown
-    spacing = float(grid.spacing[0])
-    return pair.fixed.shown.blurred_for(spacing).resampled(grid), pair.moving.shown.blurred_for(spacing)
-
-
-def _walk(trainer: Trainer, steps: list[Step], pair: Pair, grid: Grid, estimate: Estimate, learn: bool) -> Estimate:
-    fixed, moving = _shown(pair, grid)
+def _walk(
+    trainer: Trainer, steps: list[Step], pair: Pair, grid: Grid, estimate: Estimate, learn: bool
+) -> tuple[Estimate, float]:
+    """Take the steps of one scale. If learning, also returns the loss after the last."""
+    (fixed, moving), loss = pair.shown(grid), 0.0
     match = pair.match(grid) if learn else None
     for step in steps:
         question = pose(trainer.design, step, fixed, moving, pair.affine, estimate)
@@ -40,9 +43,9 @@ def _walk(trainer: Trainer, steps: list[Step], pair: Pair, grid: Grid, estimate:
         blended = question.patches.blend(kernels.to_numpy(answer), question.kept)
         estimate, geodesic = advance_along(trainer.design, step, fixed, estimate, blended)
         if match and geodesic:
-            by_momentum = score_gradient(match, estimate, geodesic)[1]
+            loss, by_momentum = score_gradient(match, estimate, geodesic)
             trainer.learn(step.network, answer, question.patches.blend_adjoint(by_momentum, question.kept))
-    return estimate
+    return estimate, loss
 
 
 def score_gradient(match: Match, estimate: Estimate, geodesic: Geodesic) -> tuple[float, np.ndarray]:
@@ -63,19 +66,24 @@ def _random_box(grid: Grid, step: Step, random: Generator) -> Grid:
     return grid.box(random.integers(-2, np.array(grid.shape) - size + 3), size)
 
 
-def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, first_scale: bool = True) -> None:
-    """Train every scale on the score of its own answers, or all but the first."""
+def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, first_scale: bool = True) -> float:
+    """Train every scale on the score of its own answers, or all but the first. Returns the last loss."""
     scales, whole = _by_scale(trainer), pair.fixed.image.grid
     estimate = Estimate.at(Displacement.identity(whole))
     for number, steps in enumerate(scales):
         grid = whole.with_spacing(steps[0].scale.spacing_mm)
         if number == 0:
-            estimate = _walk(trainer, steps, pair, grid, estimate, learn=first_scale)
+            estimate, loss = _walk(trainer, steps, pair, grid, estimate, learn=first_scale)
+            if len(scales) > 1 and random.random() < _OPTIMISED_STARTS:
+                problem = Problem(Template(pair.fixed.image), pair.moving.image, pair.affine, LocalCorrelation())
+                level = Level(steps[0].scale.spacing_mm, _OPTIMISER_ITERATIONS)
+                estimate = Estimate.at(demons(problem, (level,), estimate.total))
             continue
         for _ in range(_BOXES):
-            _walk(trainer, steps, pair, _random_box(grid, steps[0], random), estimate, learn=True)
+            loss = _walk(trainer, steps, pair, _random_box(grid, steps[0], random), estimate, learn=True)[1]
         if number + 1 < len(scales):
-            estimate = _walk(trainer, steps, pair, grid, estimate, learn=False)
+            estimate = _walk(trainer, steps, pair, grid, estimate, learn=False)[0]
+    return loss
 
 
 def learn_from_target(trainer: Trainer, fixed: Image, moving: Image, momentum: np.ndarray, learn: bool = True) -> float:
@@ -109,7 +117,7 @@ def examine(trainer: Trainer, pair: Pair) -> dict[str, float]:
     grid = pair.fixed.image.grid
     start = estimate = Estimate.at(Displacement.identity(grid))
     for steps in _by_scale(trainer):
-        estimate = _walk(trainer, steps, pair, grid.with_spacing(steps[0].scale.spacing_mm), estimate, learn=False)
+        estimate = _walk(trainer, steps, pair, grid.with_spacing(steps[0].scale.spacing_mm), estimate, learn=False)[0]
     scores, match = {}, pair.match(grid)
     for prefix, displacement in (("affine_", start.total), ("", estimate.total.resampled(grid))):
         scores[f"{prefix}loss"] = match.gradient(displacement.in_voxels())[0] / np.prod(grid.shape).item()

@@ -4,6 +4,8 @@ import numpy as np
 
 from ..geometry import LabelMap
 
+LEAST_AFFINE_SIMILARITY = 0.2
+
 _SMALLEST_REGION_MM3 = 100.0
 
 

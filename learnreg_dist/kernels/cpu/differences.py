@@ -115,6 +115,36 @@ def _solve(offsets: np.ndarray, vectors: np.ndarray, transposed: bool, floor: fl
                 oz[k] = g * u + h * v + n * w
 
 
+@kernel(reads(4), writes(3))
+def _least_corner(offsets: np.ndarray, out: np.ndarray) -> None:
+    _, planes, rows, count = offsets.shape
+    slopes = np.empty((3, 3, count), np.float32)
+    for i in range(planes - 1):
+        for j in range(rows - 1):
+            least = out[i, j]
+            for corner in range(8):
+                x, y, z = i + (corner >> 2), j + (corner >> 1 & 1), corner & 1
+                for component in range(3):
+                    u = offsets[component]
+                    for axis, before, after in (
+                        (0, u[i, y, z:], u[i + 1, y, z:]),
+                        (1, u[x, j, z:], u[x, j + 1, z:]),
+                        (2, u[x, y, 0:], u[x, y, 1:]),
+                    ):
+                        slope = slopes[component, axis]
+                        for k in range(count - 1):
+                            slope[k] = after[k] - before[k]
+                for k in range(count - 1):
+                    determinant = _cofactors(slopes, k)[1]
+                    least[k] = determinant if determinant < least[k] else least[k]
+
+
+def least_corner_determinant(offsets: np.ndarray) -> np.ndarray:
+    out = np.full(offsets.shape[1:], np.inf, np.float32)
+    _least_corner(offsets, out)
+    return out
+
+
 def weighted_gradient(volume: np.ndarray, weights: np.ndarray) -> np.ndarray:
     out = np.empty((3, *volume.shape[1:]), np.float32)
     _weighted_gradient(volume, weights, out)

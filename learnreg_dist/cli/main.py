@@ -1,0 +1,27 @@
+"""The entry point: the commands, and how errors become exit statuses."""
+
+import sys
+
+import typer
+
+from ..errors import LearnregError, UsageError
+from . import train
+
+app = typer.Typer(
+    help="Register whole cohorts of brain MRI to a template.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+app.add_typer(train.app, name="train")
+
+
+def main() -> None:
+    try:
+        app(prog_name="learnreg")
+    except (LearnregError, OSError) as error:
+        from .terminal import printable
+
+        print(f"learnreg: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,0 +1,14 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Inputs = Annotated[
+    list[Path],
+    Argument(metavar="INPUT...", help="Scans, folders, BIDS data sets, UK Biobank zips, or CSV/TSV lists.", readable=False),
+]
+Store = Annotated[Path, Argument(metavar="OUT", help="The folder that `register` wrote.")]
+Template = Annotated[Path | None, Option(metavar="FILE", help="The template.", show_default="MNI152 2009a")]
+Workers = Annotated[int | None, Option(metavar="N", help="CPU cores to use.", show_default="all that are granted")]

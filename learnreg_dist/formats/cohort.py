@@ -1,0 +1,171 @@
+"""Finding the subjects in scans, folders, BIDS data sets, UK Biobank zips and lists."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..errors import ScanError, UsageError
+from ..geometry import Image
+from . import tables
+from .bids import Name, is_named, participant_of
+from .sources import Source, image_stem
+from .volumes import read_mask, read_scan
+
+CONTRASTS = ("T1w", "T2w")
+
+_BIOBANK = re.compile(r"(\d+)_20252_(\d+)_(\d+)\.zip", re.IGNORECASE)
+_BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
+_ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|dseg|mask)")
+_MISSING = ("", "n/a", "na", "nan")
+
+
+@dataclass(frozen=True)
+class Subject:
+    id: str
+    image: Source
+    labels: Source | None = None
+    mask: Source | None = None
+    t2: Source | None = None
+    """A T2 scan aligned with `image`, for training across contrasts."""
+    person: str | None = None
+    listed_at: str | None = None
+
+    @property
+    def participant(self) -> str:
+        return self.person or participant_of(self.id)
+
+    @property
+    def steering(self) -> list[Source]:
+        """The files that a registration depends on."""
+        return [source for source in (self.image, self.mask) if source]
+
+    def read(self) -> tuple[Image, list[str]]:
+        """The scan, blanked outside its mask if it has one, and the warnings."""
+        scan, warnings = read_scan(self.image)
+        if self.mask is None:
+            return scan, warnings
+        inside = read_mask(self.mask).resampled(scan.grid).labels > 0
+        if not inside.any():
+            raise ScanError(f"{self.mask}: the mask does not overlap {self.image}")
+        scan.values[~inside] = min(scan.values.min(), 0)
+        return scan, warnings
+
+
+def _source(path: Path) -> Source:
+    """Links are not followed: under DataLad the target's name says nothing of the file."""
+    return Source(str(path.absolute()), _BIOBANK_BRAIN if path.suffix.lower() == ".zip" else None)
+
+
+def _identify(path: Path) -> tuple[str, str] | None:
+    """The subject that a file belongs to, and its role there: a contrast, `dseg`, `mask`, or an empty string."""
+    if found := _BIOBANK.fullmatch(path.name):
+        eid, instance, array = found.groups()
+        return f"sub-{eid}_ses-{instance}" + (f"_run-{array}" if int(array) else ""), "T1w"
+    stem = image_stem(path.name)
+    if not stem:
+        return None
+    found = _ROLE.fullmatch(stem)
+    return (found[1], found[2]) if found else (stem, "")
+
+
+def _grouped(paths: Iterable[Path], contrast: str, *, that_contrast_alone: bool = False) -> Iterator[Subject]:
+    """One subject for each id among a folder's files."""
+    roles: dict[str, dict[str, list[Source]]] = {}
+    for path in sorted(paths):
+        if not path.name.startswith(".") and not path.is_dir() and (identity := _identify(path)):
+            source = _source(path)
+            header = source.parts()[0]
+            files = roles.setdefault(identity[0], {}).setdefault(identity[1], [])
+            source = header if os.path.lexists(header.path) else source
+            files += [source] * (source not in files)
+    for subject, files in roles.items():
+        scans = files.get(contrast, []) + ([] if that_contrast_alone else files.get("", []))
+        if not scans and not that_contrast_alone:
+            scans = [scan for other in CONTRASTS for scan in files.get(other, [])]
+        labels, mask, t2 = (files.get(role, [None])[0] for role in ("dseg", "mask", "T2w"))
+        yield from (Subject(subject, scan, labels, mask, t2) for scan in scans)
+
+
+def _in_folder(folder: Path, contrast: str) -> Iterator[Subject]:
+    yield from _grouped(folder.iterdir(), contrast)
+    for anat in sorted([*folder.glob("sub-*/anat"), *folder.glob("sub-*/ses-*/anat")]):
+        native = (path for path in anat.iterdir() if "_space-" not in path.name and "_part-phase" not in path.name)
+        yield from _grouped(native, contrast, that_contrast_alone=True)
+
+
+def _in_list(path: Path) -> Iterator[Subject]:
+    def source(row: tables.Row, column: str) -> Source | None:
+        cell = row.cells.get(column, "")
+        if cell.lower() in _MISSING:
+            return None
+        as_written = path.parent / cell
+        return _source(as_written if os.path.lexists(as_written) else path.parent / cell.replace("\\", "/"))
+
+    for row in tables.read_table(path, ("subject", "image")).rows:
+        image, labels, mask, t2 = (source(row, column) for column in ("image", "labels", "mask", "t2"))
+        if not row.cells["subject"] or image is None:
+            raise UsageError(f"{row.where}: the {'image' if row.cells['subject'] else 'subject'} cell is empty")
+        yield Subject(row.cells["subject"], image, labels, mask, t2, row.cells.get("person") or None, row.where)
+
+
+def _in_input(path: Path, contrast: str) -> list[Subject]:
+    if path.is_dir():
+        return list(_in_folder(path, contrast))
+    if not os.path.lexists(path):
+        raise UsageError(f"{path}: no such file or folder")
+    if path.suffix.lower() in tables.ENDINGS:
+        return list(_in_list(path))
+    subject, role = _identify(path) or (path.stem, "")
+    return [Subject(f"{subject}_{role}" if role in ("dseg", "mask") else subject, _source(path))]
+
+
+def refuse_clashes(subjects: Iterable[Subject]) -> None:
+    """Two subjects may share neither an id nor the name of their exported files, in any letter case."""
+    seen: dict[str, Subject] = {}
+    for subject in subjects:
+        name = Name.of(subject.id).derivative_stem
+        other = seen.setdefault(name.lower(), subject)
+        if other is not subject:
+            first, second = (f"{each.listed_at}: " * bool(each.listed_at) + str(each.image) for each in (other, subject))
+            if other.id == subject.id:
+                raise UsageError(f"the subject {subject.id!r} is given twice ({first}; {second})")
+            raise UsageError(f"the subjects {other.id!r} ({first}) and {subject.id!r} ({second}) would both be {name}")
+
+
+def find_subjects(inputs: Sequence[Path], participants: Sequence[str] = (), contrast: str = "T1w") -> list[Subject]:
+    """Every subject in the inputs, or those of some participants. No image is opened."""
+    if contrast not in CONTRASTS:
+        raise UsageError(f"unknown contrast {contrast!r}; choose from {', '.join(CONTRASTS)}")
+    subjects: list[Subject] = []
+    for path in inputs:
+        try:
+            found = _in_input(path, contrast)
+        except OSError as error:
+            raise UsageError(f"{error.filename or path}: cannot be read ({error.strerror})") from None
+        if not found:
+            raise UsageError(f"{path}: found no scans")
+        subjects += found
+    # A shell pattern such as `*` names both halves of a .hdr/.img pair.
+    halves = {(each.id, each.image) for each in subjects}
+    subjects = [
+        each
+        for each in subjects
+        if each.image == (header := each.image.parts()[0]) or (each.id, header) not in halves
+    ]
+    if not subjects:
+        raise UsageError("no input was given")
+    if participants:
+        if unknown := [name for name in participants if not any(is_named(each.id, name) for each in subjects)]:
+            raise UsageError(f"no scans were found for the participants {', '.join(unknown)}")
+        subjects = [each for each in subjects if any(is_named(each.id, name) for name in participants)]
+    refuse_clashes(subjects)
+    return subjects
+
+
+def with_companions(scan: Path) -> Subject:
+    """A lone scan, such as a template, with the labels that lie beside it."""
+    (alone,) = _in_input(scan, "T1w")
+    beside = _grouped(scan.parent.glob("*_dseg.*"), "dseg")
+    return replace(alone, labels=next((each.image for each in beside if each.id == alone.id), None))

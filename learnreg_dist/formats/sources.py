@@ -1,0 +1,114 @@
+"""A file, or a member of a zip, opened as a stream whether or not it is compressed."""
+
+import gzip
+import hashlib
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, cast
+
+from ..errors import ScanError
+
+LARGEST_BYTES = 8 * 2**30
+
+_IMAGE_ENDINGS = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr.gz", ".hdr", ".img.gz", ".img")
+
+
+def image_stem(name: str) -> str | None:
+    """A file name less its image extension, or None if it has none."""
+    return next((name[: -len(ending)] for ending in _IMAGE_ENDINGS if name.lower().endswith(ending)), None)
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    member: str | None = None
+    """If set, `path` is a zip, and this is how the member's name ends."""
+
+    def __str__(self) -> str:
+        return self.path if self.member is None else f"{self.path}:{self.member}"
+
+    def error(self, cause: str) -> ScanError:
+        return ScanError(f"{self}: {cause}")
+
+    def parts(self) -> tuple["Source", "Source"]:
+        """The file with the header, and the file with the voxels. They differ for `.hdr`/`.img` pairs."""
+        stem = image_stem(self.path)
+        if self.member or stem is None or self.path[len(stem) :].lower()[:4] not in (".hdr", ".img"):
+            return self, self
+
+        def sibling(ending: str) -> Source:
+            names = [stem + case(ending + gz) for gz in ("", ".gz") for case in (str.lower, str.upper)]
+            return replace(self, path=next((name for name in names if Path(name).exists()), names[0]))
+
+        return sibling(".hdr"), sibling(".img")
+
+    @contextmanager
+    def _raw(self) -> Iterator[IO[bytes]]:
+        path = Path(self.path)
+        try:
+            if path.is_symlink() and not path.exists():
+                raise self.error(f"a broken link to {path.readlink()} (with DataLad, run `datalad get` first)")
+            if path.exists() and not path.is_file():
+                raise self.error("not a regular file")
+            with ExitStack() as stack:
+                stream: IO[bytes] = stack.enter_context(path.open("rb"))
+                if self.member:
+                    archive = stack.enter_context(zipfile.ZipFile(stream))
+                    stream = stack.enter_context(archive.open(self._entry(archive)))
+                yield stream
+        except FileNotFoundError:
+            raise self.error("no such file") from None
+        except EOFError:
+            raise self.error("the file is cut short") from None
+        except (zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError) as error:
+            raise self.error(f"the compressed data is damaged ({error})") from None
+        except OSError as error:
+            raise self.error(f"cannot be read ({error.strerror or error})") from None
+
+    def _entry(self, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+        for entry in archive.infolist():
+            if f"/{entry.filename}".endswith(f"/{self.member}") and not entry.filename.startswith("__MACOSX"):
+                if entry.file_size > LARGEST_BYTES:
+                    raise self.error(f"inflates to {entry.file_size:,} bytes, above the limit of {LARGEST_BYTES:,}")
+                if entry.flag_bits & 1:
+                    raise self.error("the zip is encrypted")
+                return entry
+        raise self.error("the zip has no such member")
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The content, inflated if it is gzip data, whatever its name says. Faults become `ScanError`."""
+        with self._raw() as stream:
+            compressed = stream.read(2) == b"\x1f\x8b"
+            stream.seek(0)
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if compressed else stream
+
+    def checksum(self) -> str:
+        """SHA-256 of the stored bytes."""
+        digest = hashlib.sha256()
+        for part in dict.fromkeys(self.parts()):
+            with part._raw() as stream:
+                while block := stream.read(2**20):
+                    digest.update(block)
+        return digest.hexdigest()
+
+    def stamp(self) -> str:
+        """Sizes and times of change: a cheap sign that the checksum need not be taken again."""
+        try:
+            stats = [Path(part.path).stat() for part in dict.fromkeys(self.parts())]
+        except OSError:
+            return "missing"
+        return " ".join(f"{stat.st_size}@{stat.st_mtime_ns}/{stat.st_ctime_ns}" for stat in stats)
+
+
+@contextmanager
+def about(source: Source) -> Iterator[None]:
+    """Name the file in a `ScanError` from code that sees only arrays."""
+    try:
+        yield
+    except ScanError as error:
+        raise source.error(str(error)) from None

@@ -1,0 +1,118 @@
+"""CSV and TSV tables as people and spreadsheets really save them. Every cell stays text."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import UsageError
+from .volumes import whole_or_absent
+
+ENDINGS = (".csv", ".tsv", ".txt")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TITLE_LINES = 50
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Row:
+    where: str
+    """File and line, for messages."""
+    cells: dict[str, str]
+    """By column name in lower case."""
+
+    def number(self, column: str) -> float:
+        text = self.cells[column].replace("−", "-")
+        if not _NUMBER.fullmatch(text.replace(",", ".")):
+            raise UsageError(f"{self.where}: {column} is {self.cells[column]!r}, which is not a number")
+        return float(text.replace(",", "."))
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[str]
+    """As the file spells them."""
+    rows: list[Row]
+
+
+def _decode(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise UsageError(f"{path}: cannot be read ({error.strerror})") from None
+    if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        raise UsageError(f"{path}: this is a workbook; save it as CSV")
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:200]:
+        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding).rstrip("\x1a\0")
+        except UnicodeDecodeError:
+            continue
+    raise UsageError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def _clean(cell: str) -> str:
+    return cell.strip().strip("\ufeff\u200b").strip()
+
+
+def _records(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    for record in reader:
+        cells = [_clean(cell) for cell in record]
+        if any(cells):
+            yield reader.line_num, cells
+
+
+def read_table(path: Path, required: Sequence[str]) -> Table:
+    """The rows below the first line that names all the required columns."""
+    text = _decode(path)
+    try:
+        for delimiter in ",\t;|":
+            records = iter(_records(text, delimiter))
+            for _, (_, columns) in zip(range(_TITLE_LINES), records, strict=False):
+                if set(required) <= {name.lower() for name in columns}:
+                    return _table(path, columns, records)
+    except csv.Error as error:
+        raise UsageError(f"{path}: not a readable table ({error})") from None
+    raise UsageError(f"{path}: found no header line with the columns {', '.join(required)}")
+
+
+def _table(path: Path, columns: list[str], records: Iterable[tuple[int, list[str]]]) -> Table:
+    names = [name.lower() for name in columns]
+    if repeated := sorted({name for name in names if name and names.count(name) > 1}):
+        raise UsageError(f"{path}: more than one column is named {repeated[0]}")
+    rows = []
+    for line, cells in records:
+        where = f"{path}, line {line}"
+        if any(cells[len(names) :]):
+            raise UsageError(f"{where}: {len(cells)} cells under {len(names)} columns; quote cells that hold a separator")
+        if [cell.lower() for cell in cells] != names:  # joined files repeat their header
+            padded = cells + [""] * len(names)
+            rows.append(Row(where, {name: cell for name, cell in zip(names, padded, strict=False) if name}))
+    return Table([name for name in columns if name], rows)
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell.replace(",", ".")):
+        return "'" + cell
+    return "n/a" if cell is None else cell
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write UTF-8: with commas if the name ends in .csv, and otherwise with tabs. None is written as n/a."""
+    with whole_or_absent(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")
+        writer.writerows([_inert(cell) for cell in row] for row in (columns, *rows))

@@ -1,0 +1,27 @@
+"""The default template, and the name of a template's space."""
+
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+from .bids import label_of
+from .sources import image_stem
+
+DEFAULT_SPACE = "MNI152NLin2009aSym"
+
+
+def default_template() -> Path:
+    """The 1 mm MNI152 2009a brain that ships inside nilearn. It is found without importing nilearn, which is slow."""
+    spec = find_spec("nilearn")
+    assert spec and spec.origin
+    return Path(spec.origin).parent / "datasets" / "data" / "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
+def space_of(template: Path) -> str:
+    """The BIDS label of a template's space: its `tpl` or `space` entity, or else its name."""
+    if template.name == default_template().name:
+        return DEFAULT_SPACE
+    stem = image_stem(template.name) or template.stem
+    named = re.search(r"(?:^|_)(?:tpl|space)-([a-zA-Z0-9]+)", stem)
+    label = named[1] if named else label_of(re.sub(r"_T[12]w$", "", stem))
+    return "template" if label == "T1w" else label

@@ -1,0 +1,111 @@
+"""Reading scans, series and label maps, and writing NIfTI."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from uuid import uuid4
+
+import nibabel
+import numpy as np
+
+from ..geometry import Grid, Image, LabelMap
+from .headers import Header, read_header
+from .sources import Source
+
+_BLOCK = 2**24
+
+
+def stored_volumes(header: Header) -> Iterator[np.ndarray]:
+    """Each volume as it is stored. No more is inflated than the header accounts for."""
+    with header.source.parts()[1].open() as stream:
+        stream.seek(header.offset)
+        for _ in range(header.volumes):
+            raw = np.empty(int(np.prod(header.grid.shape)) * header.dtype.itemsize, np.uint8)
+            filled = 0
+            while filled < len(raw):
+                block = stream.read(min(_BLOCK, len(raw) - filled))
+                if not block:
+                    raise EOFError
+                raw[filled : filled + len(block)] = np.frombuffer(block, np.uint8)
+                filled += len(block)
+            yield raw.view(header.dtype).reshape(header.grid.shape, order="F")
+        stream.read(2**20)  # reaching the end makes gzip check its CRC
+
+
+def scaled(header: Header, stored: np.ndarray) -> np.ndarray:
+    """A stored volume's real values, in float32."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = stored.astype(np.float32)
+        if (header.slope, header.intercept) != (1, 0):
+            values *= np.float32(header.slope)
+            values += np.float32(header.intercept)
+    return values
+
+
+def read_scan(source: Source) -> tuple[Image, list[str]]:
+    """A scan that can be registered, and what the user should know about it."""
+    header = read_header(source).require_scan()
+    (values,) = (scaled(header, stored) for stored in stored_volumes(header))
+    warnings, finite = list(header.warnings), np.isfinite(values)
+    if not finite.any():
+        raise source.error("the image is empty: every voxel is NaN or infinite")
+    if not finite.all():
+        warnings.append(f"{finite.size - np.count_nonzero(finite)} voxels are NaN or infinite, and count as background")
+        values[~finite] = min(values[finite].min(), 0)
+    if values.min() == values.max():
+        raise source.error(f"the image is constant: every voxel is {values.flat[0]:g}")
+    return Image(header.grid, values), warnings
+
+
+def exact_labels(header: Header, stored: np.ndarray) -> LabelMap:
+    """A stored volume as ids, which never pass through float32."""
+    if stored.dtype.kind in "iu" and (header.slope, header.intercept) == (1, 0):
+        return LabelMap(header.grid, stored.astype(stored.dtype.newbyteorder("="), order="C"))
+    values = np.nan_to_num(stored.astype(np.float64) * header.slope + header.intercept, posinf=0, neginf=0)
+    ids = np.rint(values)
+    error = np.abs(values - ids)
+    if error.max() > 0.01 or np.abs(ids).max() > 2**53:
+        raise header.source.error(f"labels must be whole numbers, but one voxel is {values.flat[error.argmax()]:g}")
+    return LabelMap(header.grid, ids.astype(np.int32 if np.abs(ids).max() < 2**31 else np.int64, order="C"))
+
+
+def read_labels(source: Source) -> LabelMap:
+    header = read_header(source).require_one_volume()
+    (labels,) = (exact_labels(header, stored) for stored in stored_volumes(header))
+    return labels
+
+
+def read_mask(source: Source) -> LabelMap:
+    """1 where the file is above 0; or above a half, if it holds probabilities."""
+    header = read_header(source).require_one_volume()
+    (values,) = (np.nan_to_num(scaled(header, stored)) for stored in stored_volumes(header))
+    if not values.max() > 0:
+        raise source.error("the mask is empty")
+    return LabelMap(header.grid, (values > min(values.max(), 1) / 2).astype(np.uint8, order="C"))
+
+
+@contextmanager
+def whole_or_absent(path: Path) -> Iterator[Path]:
+    """A name to write to, which becomes `path` only if the writing ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid4().hex[:8]}-{path.name[-200:]}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_nifti(
+    path: Path, grid: Grid, array: np.ndarray, *, intent: int = 0, seconds_per_volume: float | None = None
+) -> None:
+    """Write an array of shape (X, Y, Z, ...), with qform and sform alike."""
+    image = nibabel.Nifti1Image(array, grid.voxel_to_world, dtype=array.dtype)
+    image.set_qform(grid.voxel_to_world, "scanner")
+    image.set_sform(grid.voxel_to_world, "scanner")
+    image.header.set_xyzt_units("mm", None if seconds_per_volume is None else "sec")
+    image.header["intent_code"] = intent
+    if seconds_per_volume is not None:
+        image.header["pixdim"][4] = seconds_per_volume
+    with whole_or_absent(path) as partial:
+        image.to_filename(partial)

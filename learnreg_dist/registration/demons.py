@@ -1,0 +1,69 @@
+"""Multi-channel diffeomorphic Demons.
+
+Each iteration smooths the metric's force into a small step, composes the step with the map, and
+smooths the map. Steps are short enough to be invertible, and so is their composition.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import kernels
+from ..geometry import Displacement
+from ..kernels import Array, Positions
+from .matching import ImageMatch, log_jacobian
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Level:
+    """Iterations on one grid. Lengths are in that grid's voxels."""
+
+    spacing_mm: float
+    iterations: int
+    step: float = 0.25
+    """Length of the step where the force is of its usual size."""
+    longest_step: float = 0.6
+    inertia: float = 0.5
+    force_sigma: float = 1.73
+    field_sigma: float = 0.55
+    volume_stiffness: float = 0.05
+    """Weight, beside the metric, of the squared log Jacobian."""
+    trust: float = 0.0
+    """Share of the starting map's detail that smoothing leaves alone. At 0 the start is soon forgotten."""
+
+
+def _iterate(match: ImageMatch, level: Level, offsets: Array, anchor: Array | None, active_share: float) -> Array:
+    kept = None if anchor is None else anchor - kernels.smooth(anchor, level.field_sigma)
+    step = kernels.zeros(offsets.shape, offsets)
+    for _ in range(level.iterations):
+        force = match.force(offsets)[1]
+        if level.volume_stiffness:
+            logs = log_jacobian(offsets)[None]
+            kernels.accumulate(force, kernels.weighted_gradient(logs, logs - 1), scale=2 * level.volume_stiffness)
+        force = kernels.smooth(force, level.force_sigma, zero_outside=True)
+        few = force[:, ::2, ::2, ::2]
+        usual = np.sqrt(kernels.dot(few, few) / (active_share * np.prod(few.shape[1:])))
+        if not 1e-7 < usual < np.inf:
+            break
+        kernels.accumulate(step, kernels.saturate(force, -level.step / usual, level.longest_step), keep=level.inertia)
+        offsets = kernels.accumulate(kernels.sample(offsets, Positions.shifted(step)), step)
+        offsets = kernels.smooth(offsets, level.field_sigma)
+        if kept is not None:
+            kernels.accumulate(offsets, kept, scale=level.trust)
+    return offsets
+
+
+def demons(problem: Problem, levels: tuple[Level, ...], start: Displacement | None = None) -> Displacement:
+    """Refine `start`, or the affine alone, coarse to fine."""
+    template, field = problem.template, start
+    active_share = float(np.mean(template.at(template.usable_spacing(4.0)).values > 0.1))
+    for level in levels:
+        match = problem.match(template.usable_spacing(level.spacing_mm))
+        offsets, anchor = (
+            None if each is None else kernels.to_device(each.resampled(match.grid).in_voxels(), problem.device)
+            for each in (field or Displacement.identity(match.grid), start if level.trust else None)
+        )
+        offsets = _iterate(match, level, offsets, anchor, active_share)
+        field = Displacement.from_voxels(match.grid, kernels.to_numpy(offsets))
+    return field or Displacement.identity(template.grid)

@@ -1,0 +1,27 @@
+"""What a refiner is given: two images, the affine between them, and how to compare them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry import Affine, Image
+from .matching import ImageMatch
+from .metrics import Metric
+from .preparation import Template
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    template: Template
+    scan: Image
+    affine: Affine
+    metric: Metric
+    rim_mm: float | None = None
+    """If set, only the template's brain and a rim this wide are compared. A whole head needs that."""
+    device: str | None = None
+
+    def match(self, spacing_mm: float) -> ImageMatch:
+        """The comparison with voxels of this size."""
+        moving = self.scan.coarsened(spacing_mm / 2).blurred_for(spacing_mm)
+        weights: np.ndarray | None = None if self.rim_mm is None else self.template.brain(spacing_mm, self.rim_mm)
+        return ImageMatch(self.template.at(spacing_mm), moving, self.affine, self.metric, weights, self.device)

@@ -1,0 +1,1 @@
+"""Running on Ray: the session, the actors, and the Dask graphs."""

@@ -1,0 +1,60 @@
+"""The tasks that fill a training store: aligning a scan, and finding a pair's LDDMM momentum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import ScanError
+from ..formats.cohort import Subject
+from ..formats.volumes import read_labels, read_scan
+from ..geometry import Image
+from ..learning.augmentation import TrainingScan, plain_pair
+from ..learning.design import Design
+from ..registration.affine import fit_affine
+from ..registration.lddmm import Energy, Stage, minimise
+from ..registration.preparation import Template, foreground_box, normalised, prepare_scan
+from ..registration.quality import LEAST_AFFINE_SIMILARITY
+from ..settings import TrainingSettings
+from ..store.training import TrainingStore
+
+IMAGE_MM = 2.0
+"""Scans are kept for training with voxels of this size, or their own if those are larger."""
+
+_HEAD_MARGIN_MM = 20.0
+_TARGET_ITERATIONS = 15, 25  # with images at the momentum's spacing, then at IMAGE_MM
+
+
+def store_scan(
+    store: TrainingStore, name: str, subject: Subject, template: Template, settings: TrainingSettings, design: Design
+) -> None:
+    """Align a scan and keep it."""
+    image = subject.read()[0]
+    labels = read_labels(subject.labels) if subject.labels and settings.labels else None
+    brain = image.values > 0 if labels is None else labels.resampled(image.grid).labels > 0
+    if labels and not brain.any():
+        raise ScanError(f"{subject.labels}: no label lies on {subject.image}")
+    masked = image if labels is None else Image(image.grid, np.where(brain, image.values, min(image.values.min(), 0)))
+    fit = fit_affine(template, prepare_scan(masked, IMAGE_MM))
+    if fit.similarity < LEAST_AFFINE_SIMILARITY:
+        raise subject.image.error("could not be aligned with the template")
+    image = normalised(image.to_ras()).coarsened(IMAGE_MM)
+    placed = template.image.resampled(image.grid, fit.template_to_subject.inverse())
+    grid = foreground_box(placed, _HEAD_MARGIN_MM)
+    scan = TrainingScan(image.resampled(grid), fit.template_to_subject, labels and labels.resampled(grid))
+    if settings.cross_contrast and subject.t2:
+        scan = replace(scan, shown=normalised(read_scan(subject.t2)[0]).blurred_for(IMAGE_MM).resampled(grid))
+    store.write_scan(name, scan, design.scales[0].patch)
+
+
+def store_target(store: TrainingStore, name: str, fixed: str, moving: str, design: Design) -> None:
+    """Register two stored scans by their images and labels, and keep what the network sees with the momentum."""
+    scale = design.scales[0]
+    pair = plain_pair(store.read_scan(fixed), store.read_scan(moving), IMAGE_MM)
+    images = pair.fixed.image.grid
+    grid = images.with_spacing(scale.spacing_mm)
+    stage = Stage(scale.spacing_mm, scale.kernel_mm, scale.time_steps * scale.geodesics, ())
+    momentum = np.zeros((3, *grid.shape), np.float32)
+    for level, iterations in zip((grid, images), _TARGET_ITERATIONS, strict=True):
+        momentum = minimise(Energy(stage, grid, pair.match(level).gradient, level), momentum, iterations)
+    shown_fixed, shown_moving = pair.shown(grid)
+    store.write_target(name, shown_fixed, shown_moving.resampled(grid, pair.affine), momentum, scale.patch)

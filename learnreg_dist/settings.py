@@ -1,0 +1,82 @@
+"""What a user can choose. Each default is written here once; the command line and the API both read it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from .errors import UsageError
+
+PRESETS = ("fast", "balanced", "accurate")
+REFINERS = ("demons", "lddmm", "none")
+METRICS = ("lncc", "ssd", "mi")
+UNCERTAINTIES = ("dropout",)
+
+
+def require_one_of(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise UsageError(f"unknown {name} {value!r}; choose from {', '.join(str(each) for each in choices if each)}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How a cohort is registered. A field left at None follows the preset."""
+
+    preset: str = "balanced"
+    init: str = "bundled"
+    """`bundled`, `none`, or the folder of a momentum model."""
+    refine: str | None = None
+    metric: str = "lncc"
+    uncertainty: str | None = None
+    samples: int = 8
+    """Samples of the network, for `uncertainty="dropout"`."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "init", str(self.init))
+        require_one_of("preset", self.preset, PRESETS)
+        require_one_of("refiner", self.refine, (None, *REFINERS))
+        require_one_of("metric", self.metric, METRICS)
+        require_one_of("uncertainty", self.uncertainty, (None, *UNCERTAINTIES))
+        if self.uncertainty == "dropout" and self.init == "none":
+            raise UsageError("dropout uncertainty samples the network, so init cannot be none")
+        if self.samples < 2:
+            raise UsageError("a variance needs at least 2 samples")
+
+    @property
+    def refiner(self) -> str:
+        return self.refine or ("none" if self.preset == "fast" else "demons")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingSettings:
+    """How a momentum model is trained. A field left at None follows the architecture."""
+
+    minutes: float = 30.0
+    pairs: str = "image"
+    """`image` pairs the scans with each other, and gives a model for any template. `atlas` pairs them with one."""
+    loss: str | None = None
+    """`targets` copies LDDMM's momenta; `deformation` scores the shot result; `both` starts with the first."""
+    labels: bool = True
+    """Whether the scans' labels, where they have any, steer the training."""
+    cross_contrast: bool = False
+    architecture: str = "compact"
+    output: str = "momentum"
+    passes: int | None = None
+    width: int | None = None
+    stride: int | None = None
+    prune: bool = True
+    validation: float = 0.1
+    seed: int = 0
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        require_one_of("kind of pairs", self.pairs, ("image", "atlas"))
+        require_one_of("loss", self.loss, (None, "both", "targets", "deformation"))
+        require_one_of("architecture", self.architecture, ("compact", "thesis"))
+        require_one_of("output", self.output, ("momentum", "velocity", "displacement"))
+        if not 0 < self.minutes < 1e6 or not 0 <= self.validation < 1 or self.seed < 0:
+            raise UsageError("minutes must be above 0, validation from 0 to below 1, and the seed 0 or more")
+        if self.output != "momentum" and self.chosen_loss != "targets":
+            raise UsageError(f"a model that predicts {self.output} can be trained on targets only")
+
+    @property
+    def chosen_loss(self) -> str:
+        return self.loss or ("both" if (self.architecture, self.output) == ("compact", "momentum") else "targets")

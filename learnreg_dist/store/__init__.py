@@ -1,0 +1,1 @@
+"""What learnreg keeps on disk. `storage/README.md` specifies the formats."""

@@ -1,0 +1,82 @@
+"""The working folder of a training run: aligned scans, LDDMM targets, and the checkpoint.
+
+Scans and targets are read one at a time, so a worker's memory does not grow with their number.
+"""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+import zarr
+
+from ..formats.volumes import whole_or_absent
+from ..geometry import Affine, Image, LabelMap
+from ..learning.augmentation import TrainingScan
+from .documents import grid_from_json, grid_to_json, read_json, write_json
+
+
+@dataclass(frozen=True)
+class TrainingStore:
+    path: Path
+
+    def _write(self, name: str, patch: int, arrays: dict[str, np.ndarray | None], **attributes: Any) -> None:
+        """The group's own metadata comes last, and marks the entry as whole."""
+        for key, values in arrays.items():
+            if values is not None:
+                chunks = (*values.shape[:-3], patch, patch, patch)
+                shards = tuple(-(-size // chunk) * chunk for size, chunk in zip(values.shape, chunks, strict=True))
+                zarr.create_array(self.path / name / key, data=values, chunks=chunks, shards=shards, overwrite=True)
+        zarr.create_group(self.path / name, attributes=attributes)
+
+    def _read(self, name: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        group = zarr.open_group(self.path / name, mode="r")
+        return {key: np.asarray(array[...]) for key, array in group.arrays()}, dict(group.attrs)
+
+    def has(self, name: str) -> bool:
+        return (self.path / name / "zarr.json").exists()
+
+    def write_scan(self, name: str, scan: TrainingScan, patch: int) -> None:
+        arrays = {
+            "image": scan.image.values,
+            "labels": scan.labels.labels if scan.labels else None,
+            "shown": scan.shown.values if scan.shown else None,
+        }
+        self._write(name, patch, arrays, grid=grid_to_json(scan.image.grid), affine=scan.template_to_scan.matrix.tolist())
+
+    def read_scan(self, name: str) -> TrainingScan:
+        arrays, attributes = self._read(name)
+        grid = grid_from_json(attributes["grid"])
+        labels = LabelMap(grid, arrays["labels"]) if "labels" in arrays else None
+        shown = Image(grid, arrays["shown"]) if "shown" in arrays else None
+        return TrainingScan(Image(grid, arrays["image"]), Affine(attributes["affine"]), labels, shown)
+
+    def write_target(self, name: str, fixed: Image, moving: Image, momentum: np.ndarray, patch: int) -> None:
+        arrays: dict[str, np.ndarray | None] = {"fixed": fixed.values, "moving": moving.values, "momentum": momentum}
+        self._write(name, patch, arrays, grid=grid_to_json(fixed.grid))
+
+    def read_target(self, name: str) -> tuple[Image, Image, np.ndarray]:
+        arrays, attributes = self._read(name)
+        grid = grid_from_json(attributes["grid"])
+        return Image(grid, arrays["fixed"]), Image(grid, arrays["moving"]), arrays["momentum"]
+
+    def write_note(self, name: str, document: Any) -> None:
+        write_json(self.path / f"{name}.json", document)
+
+    def read_note(self, name: str) -> Any:
+        path = self.path / f"{name}.json"
+        return read_json(path) if path.exists() else None
+
+    def write_checkpoint(self, state: dict[str, np.ndarray], log: dict[str, Any]) -> None:
+        with whole_or_absent(self.path / "checkpoint.safetensors") as partial:
+            safetensors.numpy.save_file(state, partial, {"log": json.dumps(log)})
+
+    def read_checkpoint(self) -> tuple[dict[str, np.ndarray], dict[str, Any]] | None:
+        path = self.path / "checkpoint.safetensors"
+        if not path.exists():
+            return None
+        with safetensors.safe_open(path, "numpy") as file:
+            return {name: file.get_tensor(name) for name in file.keys()}, json.loads(file.metadata()["log"])  # noqa: SIM118

@@ -1,0 +1,1 @@
+"""What the commands do. `learnreg_dist` itself names the public part."""
