@@ -1,0 +1,65 @@
+"""Register whole cohorts of brain MRI to a template.
+
+The names in `__all__` are the public API. Every module below this one is internal, and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import LearnregError, ScanError, UsageError
+from .settings import Settings, TrainingSettings
+
+if TYPE_CHECKING:
+    from .workflows.applying import apply
+    from .workflows.demonstrating import demo
+    from .workflows.exporting import export
+    from .workflows.forgetting import forget
+    from .workflows.progress import Progress
+    from .workflows.registering import plan, register
+    from .workflows.reporting import write_report
+    from .workflows.status import SubjectStatus, status
+    from .workflows.training import train_momentum
+
+__all__ = [
+    "LearnregError",
+    "Progress",
+    "ScanError",
+    "Settings",
+    "SubjectStatus",
+    "TrainingSettings",
+    "UsageError",
+    "apply",
+    "demo",
+    "export",
+    "forget",
+    "plan",
+    "register",
+    "status",
+    "train_momentum",
+    "write_report",
+]
+
+_WORKFLOWS = {
+    "Progress": "progress",
+    "SubjectStatus": "status",
+    "apply": "applying",
+    "demo": "demonstrating",
+    "export": "exporting",
+    "forget": "forgetting",
+    "plan": "registering",
+    "register": "registering",
+    "status": "status",
+    "train_momentum": "training",
+    "write_report": "reporting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """A workflow is imported at its first use, since some bring in torch, Ray and numba."""
+    if name not in _WORKFLOWS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".workflows.{_WORKFLOWS[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

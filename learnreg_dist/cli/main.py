@@ -5,7 +5,7 @@ import sys
 import typer
 
 from ..errors import LearnregError, UsageError
-from . import train
+from . import cohort, results, train
 
 app = typer.Typer(
     help="Register whole cohorts of brain MRI to a template.",
@@ -14,6 +14,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+for command in (cohort.demo, cohort.register, results.status, results.report, results.export, results.apply, cohort.forget):
+    app.command()(command)
 app.add_typer(train.app, name="train")
 
 

@@ -1,16 +1,20 @@
 """Reading scans, series and label maps, and writing NIfTI."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from uuid import uuid4
 
 import nibabel
 import numpy as np
+from nibabel.openers import ImageOpener
 
 from ..geometry import Grid, Image, LabelMap
 from .headers import Header, read_header
 from .sources import Source
+
+PARTIAL = ".partial-"
 
 _BLOCK = 2**24
 
@@ -88,7 +92,7 @@ def read_mask(source: Source) -> LabelMap:
 def whole_or_absent(path: Path) -> Iterator[Path]:
     """A name to write to, which becomes `path` only if the writing ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid4().hex[:8]}-{path.name[-200:]}")
+    partial = path.with_name(f"{PARTIAL}{uuid4().hex[:8]}-{path.name[-200:]}")
     try:
         yield partial
         partial.replace(path)
@@ -96,16 +100,36 @@ def whole_or_absent(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_nifti(
-    path: Path, grid: Grid, array: np.ndarray, *, intent: int = 0, seconds_per_volume: float | None = None
-) -> None:
-    """Write an array of shape (X, Y, Z, ...), with qform and sform alike."""
-    image = nibabel.Nifti1Image(array, grid.voxel_to_world, dtype=array.dtype)
-    image.set_qform(grid.voxel_to_world, "scanner")
-    image.set_sform(grid.voxel_to_world, "scanner")
-    image.header.set_xyzt_units("mm", None if seconds_per_volume is None else "sec")
-    image.header["intent_code"] = intent
-    if seconds_per_volume is not None:
-        image.header["pixdim"][4] = seconds_per_volume
-    with whole_or_absent(path) as partial:
-        image.to_filename(partial)
+def _nifti_header(grid: Grid, shape: tuple[int, ...], dtype: np.dtype) -> nibabel.Nifti1Header:
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_qform(grid.voxel_to_world, "scanner")
+    header.set_sform(grid.voxel_to_world, "scanner")
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    return header
+
+
+def _write(path: Path, header: nibabel.Nifti1Header, arrays: Iterable[np.ndarray]) -> None:
+    with whole_or_absent(path) as partial, ImageOpener(partial, "wb") as stream:
+        header.write_to(stream)
+        for array in arrays:
+            stream.write(array.tobytes(order="F"))
+
+
+def write_nifti(path: Path, grid: Grid, array: np.ndarray, *, intent: int = 0) -> None:
+    """Write an array of shape (X, Y, Z, ...)."""
+    header = _nifti_header(grid, array.shape, array.dtype)
+    header["intent_code"] = intent
+    _write(path, header, [array])
+
+
+def write_series(path: Path, grid: Grid, volumes: Iterator[np.ndarray], count: int, seconds_per_volume: float) -> None:
+    """Write `count` volumes of one type, holding one in memory at a time. A single one makes a 3D file."""
+    first = next(volumes)
+    header = _nifti_header(grid, grid.shape + (count,) * (count > 1), first.dtype)
+    if count > 1:
+        header.set_xyzt_units("mm", "sec")
+        header["pixdim"][4] = seconds_per_volume
+    _write(path, header, chain([first], volumes))

@@ -1,5 +1,5 @@
 """Registration of arrays in memory.
 
-The iterative methods work on upright grids with cubic voxels, where a displacement in voxels
-("offsets") is the displacement in mm over the spacing.
+The iterative methods work on grids with cubic voxels, and keep a displacement as "offsets": in voxels,
+along the grid's own axes.
 """

@@ -1,14 +1,17 @@
 """Scans made ready for matching: upright, cropped, with a background of 0 and bright tissue near 1."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
+from uuid import UUID, uuid4
 
 import numpy as np
+from scipy import ndimage
 
 from ..errors import ScanError
 from ..geometry import Grid, Image
 
 _BRIGHT_PERCENTILE = 98
-_BRIGHTEST = 1.5  # a few very bright voxels must not outweigh the brain
+BRIGHTEST = 1.5  # a few very bright voxels must not outweigh the brain
 _FOREGROUND = 0.1
 _SCAN_MARGIN_MM = 8.0
 _TEMPLATE_MARGIN_MM = 5.0
@@ -45,7 +48,7 @@ def normalised(image: Image) -> Image:
     if not 0 < level < np.inf:
         raise ScanError("the image is blank: nothing stands out from its background")
     values /= np.float32(level)
-    return Image(image.grid, np.clip(values, 0, _BRIGHTEST, out=values))
+    return Image(image.grid, np.clip(values, 0, BRIGHTEST, out=values))
 
 
 def foreground_box(image: Image, margin_mm: float) -> Grid:
@@ -66,21 +69,26 @@ def prepare_scan(scan: Image, finest_mm: float) -> Image:
     return image.resampled(foreground_box(image, _SCAN_MARGIN_MM))
 
 
+@lru_cache(maxsize=2)
+def _derived_from(template: UUID) -> dict[object, Image]:
+    """A worker is handed a new copy of the template with every task, so what it derives is kept by key."""
+    return {}
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
-    """The fixed image of a registration, on the upright grid where deformations are computed."""
+    """The fixed image of a registration, on the grid of cubic voxels where deformations are computed."""
 
     image: Image
-    _levels: dict[float, Image] = field(default_factory=dict, repr=False)
+    _key: UUID = field(default_factory=uuid4)
 
     @classmethod
     def prepare(cls, scan: Image, finest_mm: float) -> "Template":
         """Work at the template's own resolution, but no finer than `finest_mm`."""
         image = normalised(scan.to_ras())
         spacing = round(max(finest_mm, float(image.grid.spacing.min())), 4)
-        corners = foreground_box(image, _TEMPLATE_MARGIN_MM).corners()
-        shape = np.ceil(np.ptp(corners, axis=1) / spacing - 1e-3) + 1
-        image = image.blurred_for(spacing).resampled(Grid.upright(tuple(shape), spacing, corners.min(1)))
+        grid = foreground_box(image, _TEMPLATE_MARGIN_MM).with_spacing(spacing)
+        image = image.blurred_for(spacing).resampled(grid)
         if min(foreground_box(image, 0).shape) < 8:
             raise ScanError(f"the template is less than 8 voxels of {spacing:g} mm across")
         return cls(image)
@@ -101,18 +109,17 @@ class Template:
         """The template with voxels of this size, made once."""
         if abs(spacing_mm - self.spacing) < 1e-6:
             return self.image
-        if spacing_mm not in self._levels:
-            self._levels[spacing_mm] = self.image.blurred_for(spacing_mm).resampled(self.grid.with_spacing(spacing_mm))
-        return self._levels[spacing_mm]
+        levels = _derived_from(self._key)
+        if spacing_mm not in levels:
+            levels[spacing_mm] = self.image.blurred_for(spacing_mm).resampled(self.grid.with_spacing(spacing_mm))
+        return levels[spacing_mm]
 
     def brain(self, spacing_mm: float, rim_mm: float = 0.0) -> np.ndarray:
         """Weights from 0 to 1 on the grid of `at`: 1 on the foreground, its holes and a rim of about `rim_mm`."""
-        key = -1.0 - rim_mm
-        if key not in self._levels:
-            from scipy import ndimage
-
-            level = self.at(max(self.spacing, min(2.0, self.usable_spacing(2.0))))
+        levels, key = _derived_from(self._key), ("brain", rim_mm)
+        if key not in levels:
+            level = self.at(self.usable_spacing(2.0))
             filled = ndimage.binary_fill_holes(ndimage.binary_closing(np.pad(level.values > 2 * _FOREGROUND, 2)))
             distance = ndimage.distance_transform_edt(~filled, level.grid.spacing)[2:-2, 2:-2, 2:-2]
-            self._levels[key] = Image(level.grid, np.clip(1 + (rim_mm - distance) / level.grid.spacing[0], 0, 1))
-        return self._levels[key].blurred_for(spacing_mm).resampled(self.at(spacing_mm).grid).values
+            levels[key] = Image(level.grid, np.clip(1 + (rim_mm - distance) / level.grid.spacing[0], 0, 1))
+        return levels[key].blurred_for(spacing_mm).resampled(self.at(spacing_mm).grid).values

@@ -8,11 +8,10 @@ from dask.task_spec import DataNode, Task, TaskRef
 from ray.util.dask import RayDaskCallback, ray_dask_get
 
 from ..errors import LearnregError
+from .session import TASK_CPUS
 
 Item = TypeVar("Item")
 
-TASK_CPUS = 0.5
-"""A core is shared by a task and a predictor, which take turns: see `in_lanes`."""
 
 
 def _on_actor(*_: Any) -> None:

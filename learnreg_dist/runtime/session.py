@@ -22,6 +22,9 @@ from platformdirs import user_cache_path
 
 from ..errors import UsageError
 
+TASK_CPUS = 0.5
+"""A core is booked half by a task and half by a predictor. They take turns on it: see `graphs.in_lanes`."""
+
 _TOKEN = secrets.token_hex(32)  # one for the process, since Ray reads it only once
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _LONGEST_TEMP_PATH = 22  # Ray's socket paths add 85 characters, and may have 107 in all

@@ -1,12 +1,13 @@
-"""The JSON that the stores share."""
+"""The JSON and file handling that the stores share."""
 
 import json
+import shutil
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from ..errors import UsageError
-from ..formats.volumes import whole_or_absent
+from ..formats.volumes import PARTIAL, whole_or_absent
 from ..geometry import Grid
 
 SOFTWARE = version("learnreg")
@@ -19,6 +20,17 @@ def write_json(path: Path, document: Any, *, indent: int | None = 1) -> None:
 
 def read_json(path: Path) -> Any:
     return json.loads(path.read_bytes())
+
+
+def remove(folder: Path) -> None:
+    if folder.exists():
+        shutil.rmtree(folder)
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Delete what writers that were killed left behind."""
+    for path in folder.glob(f"{PARTIAL}*"):
+        path.unlink()
 
 
 def as_json(value: Any) -> Any:

@@ -21,6 +21,7 @@ CARD, WEIGHTS = "card.json", "weights.safetensors"
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    folder: Path
     design: Design
     weights: dict[str, np.ndarray]
     checksum: str
@@ -57,7 +58,7 @@ def load_model(folder: Path, kind: str = "momentum") -> Model:
         weights = safetensors.numpy.load(data)
         if not all(np.isfinite(array).all() for array in weights.values()):
             raise ValueError("some weights are not finite")
-        return Model(Design.from_json(card["settings"]), weights, card["checksum"], card)
+        return Model(folder.absolute(), Design.from_json(card["settings"]), weights, card["checksum"], card)
     except OSError as error:
         raise UsageError(f"{folder}: not a model ({Path(error.filename).name}: {error.strerror})") from None
     except (ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:

@@ -1,6 +1,5 @@
 """The patch store: volumes in Zarr, chunked to the patch grid, from which workers take what they need."""
 
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 import zarr
 
 from ..learning.patches import PatchGrid
+from .documents import remove
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,5 @@ class StoredPatches:
         """The volume that the answers to all batches make."""
         return self.grid.blend(np.concatenate(batches), self.kept)
 
-
-def remove(path: Path) -> None:
-    shutil.rmtree(path, ignore_errors=True)
+    def discard(self) -> None:
+        remove(self.path)

@@ -1,7 +1,6 @@
 """What several workflows do before their own work."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,21 +14,6 @@ from ..geometry import Image
 from ..registration.preparation import Template
 from ..runtime.session import Session, private_ray
 from .progress import Progress
-
-PathLike = str | os.PathLike[str]
-
-
-def paths(inputs: PathLike | Sequence[PathLike]) -> list[Path]:
-    return [Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-
-
-def names(given: str | Sequence[str]) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
-
-
-def require_workers(workers: int | None) -> None:
-    if workers is not None and workers < 1:
-        raise UsageError("the number of workers must be 1 or more")
 
 
 def read_template(path: Path, finest_mm: float) -> tuple[Image, Template]:

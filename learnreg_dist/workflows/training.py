@@ -1,7 +1,6 @@
 """Training a momentum model on a cohort."""
 
 import hashlib
-import shutil
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -25,11 +24,12 @@ from ..runtime.preparing import IMAGE_MM, store_scan, store_target
 from ..runtime.session import Session
 from ..runtime.training import Course, run_course
 from ..settings import TrainingSettings
-from ..store.documents import as_json, differences
+from ..store.documents import as_json, differences, remove
 from ..store.locking import LOCK, claimed, is_vacant
 from ..store.models import CARD, save_model
 from ..store.training import TrainingStore
-from .common import PathLike, paths, ray_session, read_template, require_workers
+from .arguments import PathLike, paths, require_workers
+from .common import ray_session, read_template
 from .progress import Progress
 
 _TARGET_TIME = {"targets": 0.35, "both": 0.12}  # share of the minutes that LDDMM may take
@@ -82,7 +82,7 @@ class _Preparation:
         in_time = takewhile(lambda numbered: numbered[0] < 2 or time.monotonic() < deadline, enumerate(named))
 
         def submit(item: tuple[str, str, str], _: int) -> ray.ObjectRef:
-            shutil.rmtree(self.store.path / item[0], ignore_errors=True)
+            remove(self.store.path / item[0])
             return one_task(item[0], store_target, self.store, *item, self.design)
 
         for (name, *_), result in in_lanes((item for _, item in in_time), self.session.workers, submit):
@@ -220,6 +220,6 @@ def train_momentum(
         del training["credit"]
         weights = {name.removeprefix("weights/"): array for name, array in state.items() if name.startswith("weights/")}
         save_model(out, design, weights, training_data=data, training=training, scores=log["scores"])
-        shutil.rmtree(store.path)
+        remove(store.path)
     (out / LOCK).unlink(missing_ok=True)
     return TrainedModel(out, log["scores"], failed)

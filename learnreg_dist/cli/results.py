@@ -1,0 +1,70 @@
+"""The commands that read a cohort store."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from .options import Store, Workers
+
+
+def status(out: Store, as_json: Annotated[bool, Option("--json", help="Print every subject as JSON.")] = False) -> None:
+    """Say which subjects are done, failed, pending or flagged."""
+    from ..workflows import status as workflow
+    from . import summaries
+
+    rows = workflow.status(out)
+    if as_json:
+        print(json.dumps([asdict(row) | {"flagged": row.flagged} for row in rows], indent=1))
+    else:
+        summaries.print_status(rows)
+
+
+def export(
+    out: Store,
+    to: Annotated[Path, Option(metavar="DIR", help="Folder for the BIDS derivatives.")],
+    format: Annotated[str, Option(metavar="itk|fsl", help="Whose conventions the transforms follow.")] = "itk",
+    inverse: Annotated[bool, Option("--inverse", help="Write the template-to-subject transforms instead.")] = False,
+    subject: Annotated[list[str] | None, Option(metavar="ID", help="Only this subject. It may be repeated.")] = None,
+    workers: Workers = None,
+) -> None:
+    """Write transforms, warped scans, Jacobians and quality measures for other tools."""
+    from ..workflows import exporting
+    from .terminal import shown_progress
+
+    with shown_progress() as progress:
+        result = exporting.export(
+            out, to, format=format, inverse=inverse, subjects=subject or (), workers=workers, progress=progress
+        )
+        for message in (*result.warnings, *result.failed.values()):
+            progress.note(message)
+        progress.note(f"Exported {len(result.transforms)} of {len(result.transforms) + len(result.failed)} subjects to {to}")
+    raise typer.Exit(1 if result.failed else 0)
+
+
+def apply(
+    out: Store,
+    subject: Annotated[str, Argument(metavar="SUBJECT")],
+    file: Annotated[Path, Argument(metavar="FILE", help="An image, a 4D series, a label map, or a table with x, y, z.")],
+    to: Annotated[Path, Option(metavar="PATH", help="The file to write.")],
+    labels: Annotated[bool, Option("--labels", help="FILE holds ids: take the nearest, never a blend.")] = False,
+    inverse: Annotated[bool, Option("--inverse", help="Go from the template to the subject.")] = False,
+    reference: Annotated[Path | None, Option(metavar="FILE", help="Write on this image's grid.")] = None,
+) -> None:
+    """Carry a file from a subject's space to the template's, or back."""
+    from ..workflows import applying
+
+    applying.apply(out, subject, file, to, labels=labels, inverse=inverse, reference=reference)
+
+
+def report(out: Store) -> None:
+    """Write one page for the cohort, worst subjects first."""
+    from ..workflows import reporting
+    from .terminal import shown_progress
+
+    with shown_progress() as progress:
+        page = reporting.write_report(out, progress=progress)
+    print(page)

@@ -1,0 +1,38 @@
+"""Transforms as ITK and ANTs keep them: in LPS millimetres, from fixed points to moving points."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.io import savemat
+
+from ..geometry import Affine, Displacement, Grid
+from .volumes import whole_or_absent, write_nifti
+
+_VECTOR_INTENT = 1007
+_RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
+
+
+def field_grid(fixed: Grid) -> Grid:
+    """The grid itself; or, since ITK cannot hold a sheared one, the nearest square-cornered grid that covers it."""
+    axes = fixed.to_world.linear / fixed.spacing
+    if np.abs(axes.T @ axes - np.eye(3)).max() < 1e-5:
+        return fixed
+    left, _, right = np.linalg.svd(axes)
+    square = Grid(fixed.shape, Affine.taking(np.zeros(3), fixed.voxel_to_world[:3, 3], left @ right * fixed.spacing).matrix)
+    corners = square.to_world.inverse()(fixed.corners())
+    first, last = np.floor(corners.min(1) + 0.01), np.ceil(corners.max(1) - 0.01)
+    return square.box(first, last - first + 1)
+
+
+def write_field(path: Path, fixed_to_moving: Displacement, moving: Grid) -> None:
+    vectors = np.moveaxis(fixed_to_moving.vectors, 0, -1) * _RAS_TO_LPS
+    write_nifti(path, fixed_to_moving.grid, vectors[:, :, :, None], intent=_VECTOR_INTENT)
+
+
+def write_affine(path: Path, fixed_to_moving: Affine, fixed: Grid, moving: Grid) -> None:
+    """A MATLAB v4 file, with the centre of rotation at the origin."""
+    flip = Affine(np.diag([*_RAS_TO_LPS, 1]))
+    lps = flip @ fixed_to_moving @ flip
+    parameters = np.concatenate([lps.linear.ravel(), lps.matrix[:3, 3]])
+    with whole_or_absent(path) as partial:
+        savemat(partial, {"AffineTransform_double_3_3": parameters[:, None], "fixed": np.zeros((3, 1))}, format="4")

@@ -1,0 +1,36 @@
+"""A paragraph that a paper's methods section can start from."""
+
+from typing import Any
+
+_YANG = "Yang X. Uncertainty quantification, image synthesis and deformation prediction for image registration. PhD thesis, University of North Carolina at Chapel Hill, 2017."  # noqa: E501
+_VERCAUTEREN = "Vercauteren T, Pennec X, Perchant A, Ayache N. Diffeomorphic demons: efficient non-parametric image registration. NeuroImage 45, S61–S72, 2009."  # noqa: E501
+_BEG = "Beg MF, Miller MI, Trouvé A, Younes L. Computing large deformation metric mappings via geodesic flows of diffeomorphisms. International Journal of Computer Vision 61, 139–157, 2005."  # noqa: E501
+_METRICS = {"lncc": "local correlation", "ssd": "squared differences", "mi": "mutual information"}
+_REFINERS = {"demons": ("diffeomorphic Demons", _VERCAUTEREN), "lddmm": ("LDDMM geodesic shooting", _BEG)}
+
+
+def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, list[str]]:
+    """The paragraph, and the references that its numbers point to."""
+    references: list[str] = []
+
+    def cite(reference: str) -> str:
+        references.append(reference)
+        return f"[{len(references)}]"
+
+    sentences = [
+        f"Scans were registered to the template {space} with learnreg {software} (preset {settings['preset']}).",
+        "Each was aligned by a 12-parameter affine transform that maximised local correlation within the template's"
+        " brain, and slow changes of its brightness relative to the template were divided out.",
+    ]
+    if settings["model"]:
+        sentences.append(
+            f"A convolutional network (model {settings['model'][:12]}) predicted the deformation patch by patch,"
+            f" following Yang {cite(_YANG)}."
+        )
+    if settings["uncertainty"]:
+        sentences.append(f"Its mean and variance were taken over {settings['samples']} Monte Carlo dropout samples.")
+    if settings["refine"] in _REFINERS:
+        name, reference = _REFINERS[settings["refine"]]
+        sentences.append(f"The deformation was optimised by {name} {cite(reference)} on {_METRICS[settings['metric']]}.")
+    sentences.append("Every deformation was checked for a positive Jacobian determinant, and smoothed locally if need be.")
+    return " ".join(sentences), references

@@ -1,0 +1,27 @@
+"""The cohort's page: one file, with its style, script and data inside it."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader
+
+from ..formats.volumes import whole_or_absent
+
+MEASURES = (  # name in the store, heading, explanation
+    ("similarity", "Similarity", "Squared local correlation with the template, from 0 to 1"),
+    ("worst_region_similarity", "Worst region", "Similarity in the part of the brain where it is lowest"),
+    ("overlap", "Overlap", "Share of the template's brain that the scan covers"),
+    ("scale", "Size", "Linear size of the brain, relative to the template"),
+    ("sdlogj", "SD log J", "Strength of the deformation: the spread of its log Jacobian determinant"),
+    ("least_jacobian", "Least J", "Smallest Jacobian determinant; 0 or less would be a fold"),
+)
+
+
+def write_page(path: Path, rows: Sequence[list[Any]], **context: Any) -> None:
+    """A row is [id, state, findings, warnings, scan, picture, *measures]; lists keep 100,000 of them small."""
+    environment = Environment(loader=PackageLoader(__package__, "assets"), autoescape=True)
+    data = json.dumps({"measures": MEASURES, "rows": rows}, separators=(",", ":")).replace("<", "\\u003c")
+    with whole_or_absent(path) as partial:
+        partial.write_text(environment.get_template("page.html").render(data=data, **context), encoding="utf-8")

@@ -1,0 +1,51 @@
+"""The actors that hold a model and predict batches of patches."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ray
+
+from ..errors import UsageError
+from ..store.models import Model, load_model
+from ..store.patches import StoredPatches
+from .session import TASK_CPUS, Session
+
+_VOXELS_AT_ONCE = {"cpu": 2**16, "cuda": 2**21}  # on a CPU, more than this falls out of the cache
+
+
+class PatchPredictor:
+    """Loads the model once, on the GPU that Ray gave it, or else on its core."""
+
+    def __init__(self, folder: Path, checksum: str) -> None:
+        import torch
+
+        from ..learning.networks import Predictor
+
+        model = load_model(folder)
+        if model.checksum != checksum:
+            raise UsageError(f"{folder}: the model changed during the run")
+        torch.set_num_threads(1)
+        torch.backends.cudnn.deterministic = True
+        self._device = "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
+        self._predictor = Predictor(model.design, model.weights, self._device)
+
+    def placement(self) -> dict[str, Any]:
+        return {"gpu_ids": [str(each) for each in ray.get_gpu_ids()], "device": self._device}
+
+    def predict(self, network: str, stored: StoredPatches, batch: int, batches: int, seed: int | None) -> np.ndarray:
+        """With a seed the answer is a dropout sample, and a given patch gets the same sample on any actor."""
+        patches = stored.batch(batch, batches)
+        answers = np.empty((len(patches), 3, *patches.shape[2:]), np.float32)
+        size = max(1, _VOXELS_AT_ONCE[self._device] // stored.grid.patch**3)
+        for start in range(0, len(patches), size):
+            answers[start : start + size] = self._predictor(network, patches[start : start + size], seed)
+        return answers
+
+
+def start_predictors(session: Session, model: Model) -> list[Any]:
+    """An actor for each core. The GPUs, if there are any, are shared out evenly."""
+    gpu_share = math.floor(1000 / math.ceil(session.workers / session.gpus)) / 1000 if session.gpus else 0
+    actor = ray.remote(num_cpus=1 - TASK_CPUS, num_gpus=gpu_share, max_restarts=-1, max_task_retries=2)(PatchPredictor)
+    return [actor.remote(model.folder, model.checksum) for _ in range(session.workers)]

@@ -1,0 +1,110 @@
+"""The tasks of one subject's graph. Each is a pure function of its arguments, so Ray may run it again."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..formats.cohort import Subject
+from ..formats.sources import about
+from ..geometry import Displacement, Grid, Image, Warp
+from ..learning import prediction
+from ..learning.design import Design, Step
+from ..learning.prediction import Estimate
+from ..registration import quality
+from ..registration.alignment import Alignment, align
+from ..registration.preparation import Template
+from ..registration.recipes import Recipe
+from ..registration.unfolding import unfolded
+from ..store.cohort import CohortStore, Result, describe_input
+from ..store.fields import rounded
+from ..store.patches import StoredPatches
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all subjects of a run share."""
+
+    store: CohortStore
+    template: Template
+    recipe: Recipe
+    design: Design | None
+    samples: int
+    """Dropout samples; 0 for one plain prediction."""
+
+
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    subject: Subject
+    alignment: Alignment
+    scan_grid: Grid
+    warnings: list[str]
+    inputs: list[dict[str, Any]]
+    started: float
+    blurred: dict[float, Image] = field(default_factory=dict)
+    """The scan for each of the model's scales."""
+
+
+def read_and_align(job: Job, subject: Subject) -> Aligned:
+    started = time.time()
+    scan, warnings = subject.read()
+    inputs = [describe_input(source) for source in subject.steering]
+    with about(subject.image):
+        alignment = align(job.template, scan)
+    spacings = [scale.spacing_mm for scale in job.design.scales] if job.design else []
+    blurred = {spacing: alignment.scan.coarsened(spacing / 2).blurred_for(spacing) for spacing in spacings}
+    return Aligned(subject, alignment, scan.grid, warnings, inputs, started, blurred)
+
+
+def _so_far(job: Job, step: Step, estimate: Estimate | None) -> tuple[Design, Step, Image, Estimate]:
+    assert job.design
+    fixed = job.template.at(step.scale.spacing_mm)
+    return job.design, step, fixed, estimate or Estimate.at(Displacement.identity(fixed.grid))
+
+
+def cut_patches(job: Job, aligned: Aligned, step: Step, estimate: Estimate | None, name: str) -> StoredPatches:
+    design, step, fixed, estimate = _so_far(job, step, estimate)
+    moving = aligned.blurred[step.scale.spacing_mm]
+    question = prediction.pose(design, step, fixed, moving, aligned.alignment.affine, estimate)
+    return StoredPatches.write(job.store.work(aligned.subject.id) / name, question.inputs, question.patches, question.kept)
+
+
+def blend_and_shoot(
+    job: Job, step: Step, estimate: Estimate | None, stored: StoredPatches, *answers: np.ndarray
+) -> Estimate:
+    blended = stored.blend(answers)
+    stored.discard()
+    return prediction.advance(*_so_far(job, step, estimate), blended)
+
+
+def refine(job: Job, aligned: Aligned, part: str, estimate: Estimate | None) -> Estimate:
+    return Estimate.at(job.recipe.run(part, job.template, aligned.alignment, estimate and estimate.total))
+
+
+def _moments(aligned: Aligned, samples: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+    """Mean of the residuals, and variance of where a template point lands along each of the subject's world axes."""
+    mean = sum(sample.total.vectors for sample in samples) / np.float32(len(samples))
+    linear = aligned.alignment.affine.linear.astype(np.float32)
+    spread = sum(np.tensordot(linear, sample.total.vectors - mean, 1) ** 2 for sample in samples)
+    return np.asarray(mean), np.asarray(spread) / (len(samples) - 1)
+
+
+def summarise_samples(aligned: Aligned, *samples: Estimate) -> Image:
+    return Image(samples[0].total.grid, np.concatenate(_moments(aligned, samples)))
+
+
+def mean_of_samples(summary: Image) -> Estimate:
+    return Estimate.at(Displacement(summary.grid, summary.values[:3]))
+
+
+def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncertainty: Image | None) -> None:
+    subject, alignment = aligned.subject, aligned.alignment
+    with about(subject.image):
+        residual = estimate.total if estimate else Displacement.identity(job.template.at(4.0).grid)
+        warp = Warp(alignment.affine, rounded(unfolded(residual)))
+    measures = quality.measure(job.template, alignment, warp)
+    picture = quality.preview(warp.pull(alignment.scan, job.template.grid))
+    result = Result(warp, aligned.scan_grid, measures, aligned.warnings, picture, alignment.whole_head, uncertainty)
+    job.store.write_result(subject.id, result, aligned.inputs, time.time() - aligned.started)

@@ -1,0 +1,248 @@
+"""The cohort store: the template, the roster, and a Zarr group for each subject.
+
+A subject's own `zarr.json` is written last, in one rename, and removed first. A subject that has
+none is pending, whatever else lies in its folder.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import ScanError, UsageError
+from ..formats.bids import label_of
+from ..formats.sources import Source
+from ..geometry import Affine, Grid, Image, Warp
+from . import fields
+from .documents import (
+    SOFTWARE,
+    as_json,
+    differences,
+    grid_from_json,
+    grid_to_json,
+    read_json,
+    remove,
+    require_version,
+    write_json,
+)
+
+FORMAT_VERSION = 1
+
+Record = dict[str, Any]
+
+_METADATA = "zarr.json"
+_OWN_NAMES = ("subjects", "template", "template_preview", "roster.json", "work", "report")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """All that is kept of one registration."""
+
+    warp: Warp
+    scan_grid: Grid
+    quality: dict[str, float]
+    warnings: list[str]
+    preview: np.ndarray
+    whole_head: bool
+    uncertainty: Image | None = None
+    """Mean (3 channels) and variance (3 channels) of the sampled residuals."""
+
+
+def key_of(subject: str) -> str:
+    """A file name for any id, distinct even where the file system ignores letter case."""
+    return f"{label_of(subject)[:32]}-{hashlib.sha256(subject.encode(errors='surrogatepass')).hexdigest()[:16]}"
+
+
+def _write_group(path: Path, attributes: dict[str, Any]) -> None:
+    write_json(path / _METADATA, {"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=None)
+
+
+def source_of(entry: dict[str, Any]) -> Source:
+    return Source(entry["path"], entry["member"])
+
+
+def describe_input(source: Source) -> dict[str, Any]:
+    return {"path": source.path, "member": source.member, "stamp": source.stamp(), "sha256": source.checksum()}
+
+
+@dataclass(frozen=True, eq=False)
+class CohortStore:
+    path: Path
+    attributes: dict[str, Any]
+
+    @classmethod
+    def open(cls, path: Path) -> "CohortStore":
+        try:
+            attributes = read_json(path / _METADATA)["attributes"]
+            if attributes["format"] != "learnreg-cohort":
+                raise KeyError("format")
+        except (FileNotFoundError, NotADirectoryError, KeyError):
+            raise UsageError(f"{path}: not a learnreg store") from None
+        except (OSError, ValueError, TypeError) as error:
+            raise UsageError(f"{path / _METADATA}: cannot be read ({error})") from None
+        require_version(path, attributes.get("format_version"), FORMAT_VERSION)
+        return cls(path.absolute(), attributes)
+
+    @classmethod
+    def existing(cls, path: Path, settings: dict[str, Any]) -> "CohortStore | None":
+        """The store that a run with these settings may go on with, or None if the place is free."""
+        if (path / _METADATA).exists():
+            store = cls.open(path)
+            if changed := differences(store.settings, as_json(settings)):
+                raise UsageError(f"{path}: holds results of other settings ({'; '.join(changed)}); choose another folder")
+            return store
+        if path.exists() and not path.is_dir():
+            raise UsageError(f"{path}: is a file, and a folder is needed")
+        if taken := [name for name in _OWN_NAMES if os.path.lexists(path / name)]:
+            raise UsageError(f"{path}: is not a learnreg store, but holds {taken[0]}, a name that a store needs")
+        return None
+
+    @classmethod
+    def create(cls, path: Path, settings: dict[str, Any], space: str, grid: Grid) -> "CohortStore":
+        head = {"format": "learnreg-cohort", "format_version": FORMAT_VERSION, "software": SOFTWARE}
+        _write_group(path, {**head, "settings": settings, "space": space, "grid": grid_to_json(grid)})
+        return cls.open(path)
+
+    def keep_template(self, template: Image, preview: np.ndarray) -> None:
+        if not (self.path / "subjects" / _METADATA).exists():
+            fields.write_array(self.path / "template", template.values)
+            fields.write_array(self.path / "template_preview", preview)
+            _write_group(self.path / "subjects", {})
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.attributes["settings"]
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for stores whose results may be mixed."""
+        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def space(self) -> str:
+        return self.attributes["space"]
+
+    @property
+    def grid(self) -> Grid:
+        """The template's own grid."""
+        return grid_from_json(self.attributes["grid"])
+
+    def template_preview(self) -> np.ndarray:
+        return fields.read_array(self.path / "template_preview")[0]
+
+    def work(self, subject: str | None = None) -> Path:
+        """Where the patches of the subjects in flight lie."""
+        return self.path / "work" / (key_of(subject) if subject else "")
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report"
+
+    def picture(self, subject: str) -> Path:
+        return self.report / "pictures" / f"{key_of(subject)}.jpg"
+
+    def roster(self) -> dict[str, str]:
+        """Every subject that was ever asked for and not forgotten, with its scan."""
+        try:
+            return read_json(self.path / "roster.json")
+        except FileNotFoundError:
+            return {}
+        except ValueError as error:
+            raise UsageError(f"{self.path / 'roster.json'}: is damaged ({error})") from None
+
+    def write_roster(self, roster: dict[str, str]) -> None:
+        write_json(self.path / "roster.json", roster)
+
+    def _folder(self, subject: str) -> Path:
+        return self.path / "subjects" / key_of(subject)
+
+    def record(self, subject: str) -> Record | None:
+        """None while the subject is pending."""
+        path = self._folder(subject) / _METADATA
+        try:
+            return read_json(path)["attributes"]
+        except FileNotFoundError:
+            return None
+        except (ValueError, KeyError, TypeError):
+            return {"subject": subject, "state": "failed", "error": f"{path}: the record is damaged", "warnings": []}
+
+    def write_record(self, record: Record) -> None:
+        _write_group(self._folder(record["subject"]), record)
+
+    def _finish(self, subject: str, state: str, **rest: Any) -> None:
+        finished = datetime.now(UTC).isoformat(timespec="milliseconds")
+        self.write_record({"subject": subject, "state": state, "software": SOFTWARE, "finished": finished, **rest})
+
+    def erase(self, subjects: Iterable[str]) -> None:
+        """Make subjects pending, and delete what is kept of them."""
+        for subject in subjects:
+            (self._folder(subject) / _METADATA).unlink(missing_ok=True)
+            remove(self._folder(subject))
+            remove(self.work(subject))
+            self.picture(subject).unlink(missing_ok=True)
+
+    def write_failure(self, subject: str, error: str) -> None:
+        self.erase([subject])
+        self._finish(subject, "failed", error=error, warnings=[])
+
+    def write_result(self, subject: str, result: Result, inputs: list[dict[str, Any]], seconds: float) -> None:
+        self.erase([subject])
+        folder = self._folder(subject)
+        fields.write_field(folder / "residual", result.warp.residual)
+        fields.write_array(folder / "preview", result.preview)
+        if result.uncertainty:
+            grid = grid_to_json(result.uncertainty.grid)
+            fields.write_array(folder / "uncertainty", result.uncertainty.values.astype(np.float16), grid=grid)
+        self._finish(
+            subject,
+            "done",
+            error=None,
+            warnings=result.warnings,
+            quality=result.quality,
+            affine=result.warp.affine.matrix.tolist(),
+            grid=grid_to_json(result.scan_grid),
+            whole_head=result.whole_head,
+            inputs=inputs,
+            settings={name: value for name, value in self.settings.items() if name != "schedule"},
+            seconds=round(seconds, 2),
+        )
+
+    def finished(self, subject: str) -> Record:
+        """The record of a subject that is done. Any other is an error."""
+        record = self.record(subject)
+        if record is None and subject not in self.roster():
+            raise UsageError(f"{self.path}: has no subject {subject!r}")
+        if record is None or record["state"] != "done":
+            raise ScanError(f"{subject} has no result: " + (record["error"] if record else "it is still pending"))
+        return record
+
+    def warp(self, subject: str) -> Warp:
+        affine = Affine(self.finished(subject)["affine"])
+        try:
+            return Warp(affine, fields.read_field(self._folder(subject) / "residual"))
+        except ValueError as error:
+            raise self._damaged(subject, error) from None
+
+    def _array(self, subject: str, name: str) -> tuple[np.ndarray, dict[str, Any]]:
+        try:
+            return fields.read_array(self._folder(subject) / name)
+        except ValueError as error:
+            raise self._damaged(subject, error) from None
+
+    def _damaged(self, subject: str, error: ValueError) -> ScanError:
+        return ScanError(f"the result of {subject} is damaged: {error}. Forget the subject, and register it again")
+
+    def preview(self, subject: str) -> np.ndarray:
+        return self._array(subject, "preview")[0]
+
+    def uncertainty(self, subject: str) -> Image | None:
+        if not self.settings["uncertainty"]:
+            return None
+        values, attributes = self._array(subject, "uncertainty")
+        return Image(grid_from_json(attributes["grid"]), values)

@@ -1,0 +1,67 @@
+"""Arrays in the cohort store: one chunk each, so one file and one writer."""
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from ..geometry import Displacement
+from .documents import grid_from_json, grid_to_json
+
+STEP_MM = 1 / 256
+
+
+def write_array(path: Path, values: np.ndarray, **attributes: Any) -> None:
+    values = np.ascontiguousarray(values)
+    zarr.create_array(
+        path,
+        data=values,
+        chunks=values.shape,
+        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        attributes={**attributes, "crc32": zlib.crc32(values.data)},
+        config={"write_empty_chunks": True},
+        overwrite=True,
+    )
+
+
+def read_array(path: Path) -> tuple[np.ndarray, dict[str, Any]]:
+    """Raises `ValueError` for any damage. Zarr reads a lost chunk as zeros, which would pass for the identity."""
+    try:
+        array = zarr.open_array(path, mode="r")
+        values, attributes = np.ascontiguousarray(array[...]), dict(array.attrs)
+    except (OSError, RuntimeError, ValueError, TypeError) as error:
+        raise ValueError(f"{path} cannot be read ({error})") from None
+    if zlib.crc32(values.data) != attributes.get("crc32"):
+        raise ValueError(f"{path} does not match its checksum")
+    return values, attributes
+
+
+def _steps(field: Displacement) -> np.ndarray:
+    return np.rint(field.vectors * np.float32(1 / STEP_MM))
+
+
+def rounded(field: Displacement) -> Displacement:
+    """The field as it will be read back."""
+    return Displacement(field.grid, _steps(field) * np.float32(STEP_MM))
+
+
+def write_field(path: Path, field: Displacement) -> None:
+    """Whole steps, differenced along each axis in turn. A smooth field leaves numbers near 0, which pack well."""
+    numbers = _steps(field).astype(np.int32)
+    for axis in (1, 2, 3):
+        along = numbers.swapaxes(0, axis)
+        along[1:] -= along[:-1]
+    narrow = numbers.astype(np.int16) if max(-int(numbers.min()), int(numbers.max())) < 2**14 else numbers
+    unsigned = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))  # 0, -1, 1, -2 ... become 0, 1, 2, 3 ...
+    write_array(path, unsigned.view(f"u{narrow.itemsize}"), step_mm=STEP_MM, grid=grid_to_json(field.grid))
+
+
+def read_field(path: Path) -> Displacement:
+    unsigned, attributes = read_array(path)
+    numbers = (unsigned >> 1).astype(np.int32) ^ -(unsigned & 1).astype(np.int32)
+    for axis in (1, 2, 3):
+        np.cumsum(numbers, axis, out=numbers)
+    return Displacement(grid_from_json(attributes["grid"]), numbers.astype(np.float32) * np.float32(attributes["step_mm"]))

@@ -1,0 +1,194 @@
+"""A store as a BIDS derivatives data set that other tools read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import dask
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .. import kernels
+from ..errors import ScanError, UsageError
+from ..formats import fsl, itk
+from ..formats.bids import Name
+from ..formats.headers import SHEARED, read_header
+from ..formats.tables import write_table
+from ..formats.volumes import scaled, stored_volumes, write_nifti
+from ..geometry import Displacement, Image, Warp
+from ..runtime.session import available_cores
+from ..settings import require_one_of
+from ..store.cohort import CohortStore, Record, source_of
+from ..store.documents import SOFTWARE, grid_from_json, read_json, write_json
+from .arguments import PathLike, names, require_workers
+from .progress import Progress
+from .status import SubjectStatus, select, statuses
+
+FORMATS: dict[str, ModuleType] = {"itk": itk, "fsl": fsl}
+
+_SUBJECTS_PER_WORKER = 8  # in one graph
+_NOT_IN_BIDS = ("*_xfm.*", "*_jacobian.*", "*_variance.*", "*_meanwarp.*", "quality.tsv")
+_README = """\
+# Scans registered to {space} by learnreg
+
+| file | content |
+|---|---|
+| `*_from-T1w_to-{space}_mode-image_xfm.nii.gz` | resamples the subject's images onto the template; holds the affine too |
+| `*_from-{space}_to-T1w_mode-image_xfm.nii.gz` | the other way, if exported with `--inverse` |
+| `*_desc-affine_xfm.mat` | the affine alone; do not apply it together with the field |
+| `*_space-{space}_desc-preproc_T1w.nii.gz` | the scan on the template |
+| `*_space-{space}_jacobian.nii.gz` | subject volume per unit of template volume |
+| `quality.tsv` | state, flags and quality measures of every subject |
+
+The transforms follow {format}'s conventions.
+"""
+
+
+@dataclass(frozen=True)
+class Export:
+    path: Path
+    transforms: dict[str, Path] = field(default_factory=dict)
+    """The field written for each subject."""
+    failed: dict[str, str] = field(default_factory=dict)
+    """Subjects that have no files, and why."""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    store: CohortStore
+    to: Path
+    format: str
+    inverse: bool
+
+    def _file(self, subject: str, ending: str) -> Path:
+        return self.to / Name.of(subject).file(ending)
+
+    def _transform(self, subject: str, record: Record, warp: Warp) -> Path:
+        module, space = FORMATS[self.format], self.store.space
+        fixed, moving, affine = self.store.grid, grid_from_json(record["grid"]), warp.affine
+        stem = f"from-T1w_to-{space}_mode-image"
+        if self.inverse:
+            fixed, moving, affine, stem = moving, fixed, affine.inverse(), f"from-{space}_to-T1w_mode-image"
+        path = self._file(subject, f"{stem}_xfm.nii.gz")
+        module.write_field(path, warp.field(module.field_grid(fixed), inverse=self.inverse), moving)
+        module.write_affine(self._file(subject, f"{stem}_desc-affine_xfm.mat"), affine, fixed, moving)
+        return path
+
+    def _maps(self, subject: str, warp: Warp) -> None:
+        grid, space = self.store.grid, f"space-{self.store.space}"
+        write_nifti(self._file(subject, f"{space}_jacobian.nii.gz"), grid, warp.jacobian_determinant(grid))
+        if sampled := self.store.uncertainty(subject):
+            mean = Warp(warp.affine, Displacement(sampled.grid, sampled.values[:3])).field(grid).vectors
+            variance = Image(sampled.grid, sampled.values[3:]).resampled(grid).values
+            for name, channels in (("meanwarp", mean), ("variance", variance)):
+                write_nifti(self._file(subject, f"{space}_desc-dropout_{name}.nii.gz"), grid, np.moveaxis(channels, 0, -1))
+
+    def _scan(self, subject: str, record: Record, warp: Warp) -> None:
+        """The store keeps no copy of a scan, so this needs the input as it was."""
+        entry = record["inputs"][0]
+        source = source_of(entry)
+        if source.stamp() != entry["stamp"] and source.checksum() != entry["sha256"]:
+            raise source.error("has changed since it was registered")
+        header = read_header(source)
+        (values,) = (np.nan_to_num(scaled(header, each), posinf=0, neginf=0) for each in stored_volumes(header))
+        contrast = "T2w" if "_T2w." in Path(source.path).name else "T1w"
+        stem = f"space-{self.store.space}_desc-preproc_{contrast}"
+        warped = warp.pull(Image(header.grid, values), self.store.grid)
+        write_nifti(self._file(subject, f"{stem}.nii.gz"), warped.grid, warped.values)
+        write_json(self._file(subject, f"{stem}.json"), {"SkullStripped": not record["whole_head"], "SpatialReference": "orig"})
+
+    def __call__(self, subject: str) -> tuple[Path | ScanError, list[str]]:
+        try:
+            record, warp = self.store.finished(subject), self.store.warp(subject)
+            path = self._transform(subject, record, warp)
+            self._maps(subject, warp)
+        except ScanError as error:
+            return error, []
+        warnings = []
+        if self.format == "itk" and SHEARED in record["warnings"]:
+            warnings.append(f"{subject}: {SHEARED}. The field is valid; resample the scan with `learnreg apply`")
+        try:
+            self._scan(subject, record, warp)
+        except ScanError as error:
+            warnings.append(f"{subject}: the warped scan is left out ({error})")
+        return path, warnings
+
+
+def _describe(store: CohortStore, to: Path, format: str) -> None:
+    """Write the data set's own files. An export may add to an earlier one of the same kind, and to nothing else."""
+    made_by = {"Name": "learnreg", "Version": SOFTWARE, "Description": f"{format} transforms; settings {store.fingerprint}"}
+    path = to / "dataset_description.json"
+    if to.exists() and not to.is_dir():
+        raise UsageError(f"{to}: is a file, and a folder is needed")
+    if path.exists():
+        try:
+            earlier = read_json(path)["GeneratedBy"][0]["Description"]
+        except (ValueError, LookupError, TypeError):
+            earlier = None
+        if earlier != made_by["Description"]:
+            raise UsageError(f"{to}: holds another data set, or an export of another format or settings")
+    name = f"Scans registered to {store.space}"
+    write_json(path, {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative", "GeneratedBy": [made_by]})
+    for file, text in (
+        (".bidsignore", "\n".join(_NOT_IN_BIDS) + "\n"),
+        ("README.md", _README.format(space=store.space, format=format.upper())),
+    ):
+        if not (to / file).exists():
+            (to / file).write_text(text, encoding="utf-8")
+
+
+def _write_quality(to: Path, rows: list[SubjectStatus]) -> None:
+    measures = list(dict.fromkeys(name for row in rows for name in row.quality))
+
+    def cells(row: SubjectStatus) -> list[Any]:
+        words = ["; ".join(texts) or None for texts in (row.reasons, row.warnings)]
+        head = [row.subject, str(Name.of(row.subject)), row.state, str(row.flagged).lower(), *words, row.error]
+        return head + [row.quality.get(name) for name in measures]
+
+    columns = ["subject", "bids_name", "state", "flagged", "reasons", "warnings", "error", *measures]
+    write_table(to / "quality.tsv", columns, map(cells, rows))
+
+
+def export(
+    out: PathLike,
+    to: PathLike,
+    *,
+    format: str = "itk",
+    inverse: bool = False,
+    subjects: Sequence[str] = (),
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Export:
+    """Write transforms, warped scans, Jacobians and a quality table, for some subjects or for all."""
+    require_one_of("format", format, FORMATS)
+    require_workers(workers)
+    store, result, progress = CohortStore.open(Path(out)), Export(Path(to)), progress or Progress()
+    chosen = select(store, names(subjects)) if subjects else list(store.roster())
+    _describe(store, result.path, format)
+    writer, workers = _Writer(store, result.path, format, inverse), workers or available_cores()
+    kernels.load()
+    progress.update("exporting", 0, len(chosen))
+    for start in range(0, len(chosen), workers * _SUBJECTS_PER_WORKER):
+        window = chosen[start : start + workers * _SUBJECTS_PER_WORKER]
+        with threadpool_limits(1):  # the kernels and zlib release the GIL, so threads do, and spare Ray's start-up
+            outcomes = dask.compute(*map(dask.delayed(writer, traverse=False), window), scheduler="threads", num_workers=workers)
+        for subject, (outcome, warnings) in zip(window, outcomes, strict=True):
+            if isinstance(outcome, ScanError):
+                result.failed[subject] = str(outcome)
+            else:
+                result.transforms[subject] = outcome
+            result.warnings.extend(warnings)
+        progress.update("exporting", start + len(window), len(chosen))
+    asked = set(chosen)
+    rows = [row for row in statuses(store) if row.subject in asked or _is_in(result.path, row.subject)]
+    _write_quality(result.path, rows)
+    return result
+
+
+def _is_in(to: Path, subject: str) -> bool:
+    """Whether an earlier export left this subject's files here."""
+    pattern = to / Name.of(subject).file("from-*_xfm.nii.gz")
+    return any(pattern.parent.glob(pattern.name))
