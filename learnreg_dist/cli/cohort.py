@@ -21,15 +21,20 @@ def register(
     uncertainty: Annotated[str | None, Option(metavar="dropout", help="Keep the variance of the prediction.")] = None,
     samples: Annotated[int, Option(metavar="N", help="Samples for --uncertainty dropout.")] = Settings.samples,
     participant_label: Annotated[
-        list[str] | None, Option(metavar="LABEL", help="Only this participant. Repeat it, or separate labels by commas.")
+        list[str] | None,
+        Option(metavar="LABEL", help="Only this participant. Repeat it, or separate labels by commas."),
     ] = None,
     contrast: Annotated[str, Option(metavar="T1w|T2w", help="Which to take where a folder has both.")] = "T1w",
     workers: Workers = None,
     dashboard: Annotated[bool, Option(help="Serve Ray's dashboard on this machine.")] = True,
-    dry_run: Annotated[bool, Option("--dry-run", help="List subjects, header problems, time and disk; do nothing.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="List subjects, header problems, time and disk; do nothing.")
+    ] = False,
 ) -> None:
     """Register scans to a template. Run it again to resume, or to add scans."""
-    settings = Settings(preset=preset, init=init, refine=refine, metric=metric, uncertainty=uncertainty, samples=samples)
+    settings = Settings(
+        preset=preset, init=init, refine=refine, metric=metric, uncertainty=uncertainty, samples=samples
+    )
     participants = [label.strip() for labels in participant_label or () for label in labels.split(",")]
     from ..workflows import registering
     from . import summaries
@@ -37,7 +42,13 @@ def register(
 
     if dry_run:
         plan = registering.plan(
-            inputs, out, template=template, settings=settings, participants=participants, contrast=contrast, workers=workers
+            inputs,
+            out,
+            template=template,
+            settings=settings,
+            participants=participants,
+            contrast=contrast,
+            workers=workers,
         )
         summaries.print_plan(plan)
         raise typer.Exit(1 if any(row.error for row in plan.subjects) else 0)
@@ -57,7 +68,9 @@ def register(
     raise typer.Exit(0 if all(row.state == "done" for row in rows) else 1)
 
 
-def demo(out: Annotated[Path, Argument(metavar="OUT", help="Folder for the scans and results.")], workers: Workers = None) -> None:
+def demo(
+    out: Annotated[Path, Argument(metavar="OUT", help="Folder for the scans and results.")], workers: Workers = None
+) -> None:
     """Make a small cohort from the default template, register it, and draw it before and after."""
     from ..workflows import demonstrating
     from . import summaries
@@ -66,13 +79,17 @@ def demo(out: Annotated[Path, Argument(metavar="OUT", help="Folder for the scans
     with shown_progress() as progress:
         result = demonstrating.demo(out, workers=workers, progress=progress)
     for subject, (before, after) in result.errors_mm.items():
-        print(f"{subject}: mean distance from the true position {before:.1f} mm after the affine, {after:.1f} mm at the end")
+        print(
+            f"{subject}: mean distance from the true position {before:.1f} mm after the affine, {after:.1f} mm at the end"
+        )
     summaries.print_outcome(result.subjects)
     print(f"Open {result.picture} and {result.report}")
     raise typer.Exit(0 if all(row.state == "done" for row in result.subjects) else 1)
 
 
-def forget(out: Store, subjects: Annotated[list[str], Argument(metavar="SUBJECT...", help="Ids or participant labels.")]) -> None:
+def forget(
+    out: Store, subjects: Annotated[list[str], Argument(metavar="SUBJECT...", help="Ids or participant labels.")]
+) -> None:
     """Remove all that the store and its report hold on withdrawn participants."""
     from ..workflows import forgetting
     from .terminal import printable

@@ -14,7 +14,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (cohort.demo, cohort.register, results.status, results.report, results.export, results.apply, cohort.forget):
+for command in (
+    cohort.demo,
+    cohort.register,
+    results.status,
+    results.report,
+    results.export,
+    results.apply,
+    cohort.forget,
+):
     app.command()(command)
 app.add_typer(train.app, name="train")
 

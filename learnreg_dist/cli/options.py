@@ -7,7 +7,9 @@ from typer import Argument, Option
 
 Inputs = Annotated[
     list[Path],
-    Argument(metavar="INPUT...", help="Scans, folders, BIDS data sets, UK Biobank zips, or CSV/TSV lists.", readable=False),
+    Argument(
+        metavar="INPUT...", help="Scans, folders, BIDS data sets, UK Biobank zips, or CSV/TSV lists.", readable=False
+    ),
 ]
 Store = Annotated[Path, Argument(metavar="OUT", help="The folder that `register` wrote.")]
 Template = Annotated[Path | None, Option(metavar="FILE", help="The template.", show_default="MNI152 2009a")]

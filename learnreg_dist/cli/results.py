@@ -41,14 +41,18 @@ def export(
         )
         for message in (*result.warnings, *result.failed.values()):
             progress.note(message)
-        progress.note(f"Exported {len(result.transforms)} of {len(result.transforms) + len(result.failed)} subjects to {to}")
+        progress.note(
+            f"Exported {len(result.transforms)} of {len(result.transforms) + len(result.failed)} subjects to {to}"
+        )
     raise typer.Exit(1 if result.failed else 0)
 
 
 def apply(
     out: Store,
     subject: Annotated[str, Argument(metavar="SUBJECT")],
-    file: Annotated[Path, Argument(metavar="FILE", help="An image, a 4D series, a label map, or a table with x, y, z.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="An image, a 4D series, a label map, or a table with x, y, z.")
+    ],
     to: Annotated[Path, Option(metavar="PATH", help="The file to write.")],
     labels: Annotated[bool, Option("--labels", help="FILE holds ids: take the nearest, never a blend.")] = False,
     inverse: Annotated[bool, Option("--inverse", help="Go from the template to the subject.")] = False,

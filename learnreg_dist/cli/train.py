@@ -18,10 +18,14 @@ def momentum(
     out: Annotated[Path, Option(metavar="MODEL", help="Folder for the model.")],
     template: Template = None,
     minutes: Annotated[float, Option(help="Time to spend.")] = Default.minutes,
-    pairs: Annotated[str, Option(metavar="image|atlas", help="Pair scans with each other, or the template.")] = Default.pairs,
+    pairs: Annotated[
+        str, Option(metavar="image|atlas", help="Pair scans with each other, or the template.")
+    ] = Default.pairs,
     loss: Annotated[
         str | None,
-        Option(metavar="both|targets|deformation", help="Copy LDDMM's momenta, score the shot result, or both in turn."),
+        Option(
+            metavar="both|targets|deformation", help="Copy LDDMM's momenta, score the shot result, or both in turn."
+        ),
     ] = Default.loss,
     labels: Annotated[bool, Option(help="Let the scans' labels steer the training.")] = Default.labels,
     cross_contrast: Annotated[

@@ -128,7 +128,9 @@ def refuse_clashes(subjects: Iterable[Subject]) -> None:
         name = Name.of(subject.id).derivative_stem
         other = seen.setdefault(name.lower(), subject)
         if other is not subject:
-            first, second = (f"{each.listed_at}: " * bool(each.listed_at) + str(each.image) for each in (other, subject))
+            first, second = (
+                f"{each.listed_at}: " * bool(each.listed_at) + str(each.image) for each in (other, subject)
+            )
             if other.id == subject.id:
                 raise UsageError(f"the subject {subject.id!r} is given twice ({first}; {second})")
             raise UsageError(f"the subjects {other.id!r} ({first}) and {subject.id!r} ({second}) would both be {name}")
@@ -150,9 +152,7 @@ def find_subjects(inputs: Sequence[Path], participants: Sequence[str] = (), cont
     # A shell pattern such as `*` names both halves of a .hdr/.img pair.
     halves = {(each.id, each.image) for each in subjects}
     subjects = [
-        each
-        for each in subjects
-        if each.image == (header := each.image.parts()[0]) or (each.id, header) not in halves
+        each for each in subjects if each.image == (header := each.image.parts()[0]) or (each.id, header) not in halves
     ]
     if not subjects:
         raise UsageError("no input was given")

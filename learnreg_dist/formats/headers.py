@@ -90,7 +90,9 @@ def _placement(header: Any, shape: tuple[int, ...], warnings: list[str]) -> np.n
     mm = _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0) if nifti else 1.0
     matrix = next(each for each in (sform, qform, header.get_base_affine()) if each is not None)
     if sform is None and qform is None:
-        warnings.append("neither qform nor sform is set: voxel sizes alone place the scan, and left and right are unknown")
+        warnings.append(
+            "neither qform nor sform is set: voxel sizes alone place the scan, and left and right are unknown"
+        )
     if _usable(matrix):
         axes = matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0)
         if np.abs(axes.T @ axes - np.eye(3)).max() > 1e-3:
@@ -125,7 +127,13 @@ def read_header(source: Source) -> Header:
             shape = (*(int(size) for size in header.get_data_shape()), 1, 1, 1)
             dtype, offset = header.get_data_dtype(), int(header.get_data_offset())
             slope, intercept = header.get_slope_inter()
-        except (KeyError, ValueError, OverflowError, nibabel.spatialimages.HeaderDataError, io.UnsupportedOperation) as e:
+        except (
+            KeyError,
+            ValueError,
+            OverflowError,
+            nibabel.spatialimages.HeaderDataError,
+            io.UnsupportedOperation,
+        ) as e:
             raise source.error(f"the header is damaged ({type(e).__name__}: {e})") from None
     if min(shape) < 1:
         raise source.error("the image is empty: its header gives a size of 0 or less")

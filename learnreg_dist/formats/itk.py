@@ -18,7 +18,9 @@ def field_grid(fixed: Grid) -> Grid:
     if np.abs(axes.T @ axes - np.eye(3)).max() < 1e-5:
         return fixed
     left, _, right = np.linalg.svd(axes)
-    square = Grid(fixed.shape, Affine.taking(np.zeros(3), fixed.voxel_to_world[:3, 3], left @ right * fixed.spacing).matrix)
+    square = Grid(
+        fixed.shape, Affine.taking(np.zeros(3), fixed.voxel_to_world[:3, 3], left @ right * fixed.spacing).matrix
+    )
     corners = square.to_world.inverse()(fixed.corners())
     first, last = np.floor(corners.min(1) + 0.01), np.ceil(corners.max(1) - 0.01)
     return square.box(first, last - first + 1)

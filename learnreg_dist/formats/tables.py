@@ -97,7 +97,9 @@ def _table(path: Path, columns: list[str], records: Iterable[tuple[int, list[str
     for line, cells in records:
         where = f"{path}, line {line}"
         if any(cells[len(names) :]):
-            raise UsageError(f"{where}: {len(cells)} cells under {len(names)} columns; quote cells that hold a separator")
+            raise UsageError(
+                f"{where}: {len(cells)} cells under {len(names)} columns; quote cells that hold a separator"
+            )
         if [cell.lower() for cell in cells] != names:  # joined files repeat their header
             padded = cells + [""] * len(names)
             rows.append(Row(where, {name: cell for name, cell in zip(names, padded, strict=False) if name}))

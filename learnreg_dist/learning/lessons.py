@@ -27,8 +27,8 @@ from .trainer import Trainer
 _ROUGHNESS = Roughness(shear=0.055, volume=0.06)
 _BOX_PATCHES = 2  # along each axis: finer scales learn on boxes, for more updates in the same time
 _BOXES = 2
-_OPTIMISED_STARTS = 0.6  # share of pairs on which Demons runs after the first scale, as it does in a refined preset
-_OPTIMISER_ITERATIONS = 20
+_OPTIMISED_STARTS = 0.5  # share of pairs on which Demons runs after the first scale, as it does in a refined preset
+_OPTIMISER = Level(4.0, 20), Level(2.0, 10)
 
 
 def _walk(
@@ -53,7 +53,9 @@ def score_gradient(match: Match, estimate: Estimate, geodesic: Geodesic) -> tupl
     offsets = estimate.total.in_voxels()
     (mismatch, gradient), (roughness, by_roughness) = match.gradient(offsets), _ROUGHNESS.gradient(offsets)
     gradient += by_roughness
-    gradient += kernels.sample_slope(estimate.settled.in_voxels(), kernels.Positions.shifted(geodesic.offsets), gradient)
+    gradient += kernels.sample_slope(
+        estimate.settled.in_voxels(), kernels.Positions.shifted(geodesic.offsets), gradient
+    )
     return (mismatch + roughness) / offsets[0].size, geodesic.adjoint(gradient) / np.float32(offsets[0].size)
 
 
@@ -76,8 +78,7 @@ def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, f
             estimate, loss = _walk(trainer, steps, pair, grid, estimate, learn=first_scale)
             if len(scales) > 1 and random.random() < _OPTIMISED_STARTS:
                 problem = Problem(Template(pair.fixed.image), pair.moving.image, pair.affine, LocalCorrelation())
-                level = Level(steps[0].scale.spacing_mm, _OPTIMISER_ITERATIONS)
-                estimate = Estimate.at(demons(problem, (level,), estimate.total))
+                estimate = Estimate.at(demons(problem, _OPTIMISER, estimate.total))
             continue
         for _ in range(_BOXES):
             loss = _walk(trainer, steps, pair, _random_box(grid, steps[0], random), estimate, learn=True)[1]

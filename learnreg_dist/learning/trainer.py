@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from .design import Design
 from .networks import build_networks, run_network
 
-_MUON_RATE, _ADAM_RATE, _WEIGHT_DECAY = 2.5e-3, 2e-3, 0.03
+# At 2.5e-3 the gradient's noise triples the weights within half an hour, and the scores stop rising.
+_MUON_RATE, _ADAM_RATE, _WEIGHT_DECAY = 9e-4, 7e-4, 0.2
 _THESIS_RATE = 1e-4
 _WARM_UP_STEPS = 30
 
@@ -20,7 +21,7 @@ def _rows(weight: Tensor) -> Tensor:
 
 
 class _Optimiser:
-    """Muon for the compact network's hidden convolutions, which learns several times faster here; Adam for the rest."""
+    """Muon for the compact network's hidden convolutions, and Adam for the rest."""
 
     def __init__(self, network: nn.Module, compact: bool) -> None:
         self.network = network
@@ -71,7 +72,7 @@ class Trainer:
         """One update, from the derivative of the loss by an answer."""
         answer.backward(torch.from_numpy(by_answer).to(answer.device))
         self.steps += 1
-        share = min(self.steps / _WARM_UP_STEPS, 1.0, max((1 - self.progress) / 0.8, 0.01))
+        share = min(self.steps / _WARM_UP_STEPS, 1.0, max(1 - self.progress, 0.01))
         self._optimisers[network].step(share)
 
     def weights(self) -> dict[str, np.ndarray]:

@@ -27,7 +27,7 @@ class Level:
     inertia: float = 0.5
     force_sigma: float = 1.73
     field_sigma: float = 0.55
-    volume_stiffness: float = 0.05
+    volume_stiffness: float = 0.1
     """Weight, beside the metric, of the squared log Jacobian."""
     trust: float = 0.0
     """Share of the starting map's detail that smoothing leaves alone. At 0 the start is soon forgotten."""

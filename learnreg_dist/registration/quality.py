@@ -57,5 +57,7 @@ def preview(image: Image) -> np.ndarray:
     values, (x, y, z) = image.values, image.grid.shape
     slices = values[int(0.55 * x)], values[:, y // 2], values[:, :, int(0.55 * z)]
     height = max(y, z)
-    padded = [np.pad(each, ((0, 0), ((height - each.shape[1]) // 2, (height - each.shape[1] + 1) // 2))) for each in slices]
+    padded = [
+        np.pad(each, ((0, 0), ((height - each.shape[1]) // 2, (height - each.shape[1] + 1) // 2))) for each in slices
+    ]
     return (np.concatenate(padded).T[::-1].clip(0, 1.15) * (255 / 1.15)).astype(np.uint8)

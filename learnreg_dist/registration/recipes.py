@@ -15,7 +15,7 @@ from .problem import Problem
 
 FINEST_MM = 1.0
 
-_WHOLE_HEAD_RIM_MM = 1.0
+_WHOLE_HEAD_RIM_MM = 0.0
 _REFINERS: dict[str, Callable[[Problem, Any, Displacement | None], Displacement]] = {"demons": demons, "lddmm": lddmm}
 
 
@@ -37,10 +37,8 @@ class Recipe:
 
 
 def _demons(settings: Settings) -> tuple[tuple[Level, ...], tuple[Level, ...]]:
-    coarse, middle, fine = Level(4.0, 30), Level(2.0, 20), Level(1.0, 6)
-    if settings.preset == "accurate":
-        fine = replace(fine, iterations=16)
-    return (coarse,), (middle, fine)
+    finest = Level(1.0, 16 if settings.preset == "accurate" else 6, step=0.15, force_sigma=1.2)
+    return (Level(4.0, 30), Level(2.0, 20)), (finest,)
 
 
 def _lddmm(settings: Settings) -> tuple[tuple[Stage, ...], tuple[Stage, ...]]:

@@ -31,6 +31,10 @@ def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, l
         sentences.append(f"Its mean and variance were taken over {settings['samples']} Monte Carlo dropout samples.")
     if settings["refine"] in _REFINERS:
         name, reference = _REFINERS[settings["refine"]]
-        sentences.append(f"The deformation was optimised by {name} {cite(reference)} on {_METRICS[settings['metric']]}.")
-    sentences.append("Every deformation was checked for a positive Jacobian determinant, and smoothed locally if need be.")
+        sentences.append(
+            f"The deformation was optimised by {name} {cite(reference)} on {_METRICS[settings['metric']]}."
+        )
+    sentences.append(
+        "Every deformation was checked for a positive Jacobian determinant, and smoothed locally if need be."
+    )
     return " ".join(sentences), references

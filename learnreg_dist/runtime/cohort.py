@@ -65,7 +65,9 @@ class _SubjectGraph:
             start: TaskRef | None = graph.call(stages.mean_of_samples, summary)
         else:
             start = self._start(None)
-        return graph.submit(graph.call(stages.check_and_store, self._shared, self._aligned, self._refine("fine", start), summary))
+        return graph.submit(
+            graph.call(stages.check_and_store, self._shared, self._aligned, self._refine("fine", start), summary)
+        )
 
 
 def register_subjects(
@@ -74,4 +76,6 @@ def register_subjects(
     """Each subject as it ends. Results go from the workers straight to the store."""
     actors = start_predictors(session, model) if model else []
     shared, lanes = ray.put(job), min(session.workers, len(subjects))
-    return in_lanes(subjects, lanes, lambda subject, lane: _SubjectGraph(job, shared, subject, actors[lane::lanes]).submit())
+    return in_lanes(
+        subjects, lanes, lambda subject, lane: _SubjectGraph(job, shared, subject, actors[lane::lanes]).submit()
+    )

@@ -13,7 +13,6 @@ from .session import TASK_CPUS
 Item = TypeVar("Item")
 
 
-
 def _on_actor(*_: Any) -> None:
     raise AssertionError("this task is sent to an actor before Dask can run it")
 

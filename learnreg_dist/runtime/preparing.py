@@ -21,7 +21,7 @@ IMAGE_MM = 2.0
 """Scans are kept for training with voxels of this size, or their own if those are larger."""
 
 _HEAD_MARGIN_MM = 20.0
-_TARGET_ITERATIONS = 15, 25  # with images at the momentum's spacing, then at IMAGE_MM
+TARGET_ITERATIONS = 15, 25  # with images at the momentum's spacing, then at IMAGE_MM
 
 
 def store_scan(
@@ -54,7 +54,7 @@ def store_target(store: TrainingStore, name: str, fixed: str, moving: str, desig
     grid = images.with_spacing(scale.spacing_mm)
     stage = Stage(scale.spacing_mm, scale.kernel_mm, scale.time_steps * scale.geodesics, ())
     momentum = np.zeros((3, *grid.shape), np.float32)
-    for level, iterations in zip((grid, images), _TARGET_ITERATIONS, strict=True):
+    for level, iterations in zip((grid, images), TARGET_ITERATIONS, strict=True):
         momentum = minimise(Energy(stage, grid, pair.match(level).gradient, level), momentum, iterations)
     shown_fixed, shown_moving = pair.shown(grid)
     store.write_target(name, shown_fixed, shown_moving.resampled(grid, pair.affine), momentum, scale.patch)

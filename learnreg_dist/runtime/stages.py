@@ -68,7 +68,9 @@ def cut_patches(job: Job, aligned: Aligned, step: Step, estimate: Estimate | Non
     design, step, fixed, estimate = _so_far(job, step, estimate)
     moving = aligned.blurred[step.scale.spacing_mm]
     question = prediction.pose(design, step, fixed, moving, aligned.alignment.affine, estimate)
-    return StoredPatches.write(job.store.work(aligned.subject.id) / name, question.inputs, question.patches, question.kept)
+    return StoredPatches.write(
+        job.store.work(aligned.subject.id) / name, question.inputs, question.patches, question.kept
+    )
 
 
 def blend_and_shoot(

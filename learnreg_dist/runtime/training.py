@@ -49,7 +49,9 @@ def _lesson(trainer: Trainer, course: Course, random: np.random.Generator) -> fl
         value = lessons.learn_from_target(trainer, *course.store.read_target(random.choice(course.targets)))
     if loss != "targets":
         moving, fixed = random.choice(course.scans, 2, replace=len(course.scans) < 2)
-        pair = varied_pair(course.store.read_scan(course.atlas or fixed), course.store.read_scan(moving), IMAGE_MM, random)
+        pair = varied_pair(
+            course.store.read_scan(course.atlas or fixed), course.store.read_scan(moving), IMAGE_MM, random
+        )
         value = lessons.learn_from_deformation(trainer, pair, random, first_scale=not copying)
     return value
 

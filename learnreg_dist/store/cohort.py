@@ -95,7 +95,9 @@ class CohortStore:
         if (path / _METADATA).exists():
             store = cls.open(path)
             if changed := differences(store.settings, as_json(settings)):
-                raise UsageError(f"{path}: holds results of other settings ({'; '.join(changed)}); choose another folder")
+                raise UsageError(
+                    f"{path}: holds results of other settings ({'; '.join(changed)}); choose another folder"
+                )
             return store
         if path.exists() and not path.is_dir():
             raise UsageError(f"{path}: is a file, and a folder is needed")

@@ -48,7 +48,9 @@ def grid_from_json(fields: Any) -> Grid:
 
 def require_version(where: Path, found: Any, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
-        raise UsageError(f"{where}: its format version is {found!r}, and this learnreg reads up to {newest}; upgrade it")
+        raise UsageError(
+            f"{where}: its format version is {found!r}, and this learnreg reads up to {newest}; upgrade it"
+        )
 
 
 def differences(old: Any, new: Any, name: str = "") -> list[str]:

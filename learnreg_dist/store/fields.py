@@ -64,4 +64,6 @@ def read_field(path: Path) -> Displacement:
     numbers = (unsigned >> 1).astype(np.int32) ^ -(unsigned & 1).astype(np.int32)
     for axis in (1, 2, 3):
         np.cumsum(numbers, axis, out=numbers)
-    return Displacement(grid_from_json(attributes["grid"]), numbers.astype(np.float32) * np.float32(attributes["step_mm"]))
+    return Displacement(
+        grid_from_json(attributes["grid"]), numbers.astype(np.float32) * np.float32(attributes["step_mm"])
+    )

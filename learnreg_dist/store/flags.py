@@ -31,7 +31,8 @@ def own_reasons(quality: Quality) -> list[str]:
     similarity, scale = quality["similarity"], quality["scale"]
     checks = (
         (
-            similarity < _LEAST_SIMILARITY[quality["sdlogj"] > 0] or quality["affine_similarity"] < LEAST_AFFINE_SIMILARITY,
+            similarity < _LEAST_SIMILARITY[quality["sdlogj"] > 0]
+            or quality["affine_similarity"] < LEAST_AFFINE_SIMILARITY,
             f"it does not look like the template after registration (similarity {similarity:.2f})",
         ),
         (

@@ -25,7 +25,13 @@ class StoredPatches:
         patches = grid.cut(volume, kept)
         shape = patches.shape
         array = zarr.create_array(
-            path, shape=shape, dtype="float32", chunks=(1, *shape[1:]), shards=shape, compressors=None, overwrite=True,
+            path,
+            shape=shape,
+            dtype="float32",
+            chunks=(1, *shape[1:]),
+            shards=shape,
+            compressors=None,
+            overwrite=True,
             config={"write_empty_chunks": True},
         )
         array[...] = patches

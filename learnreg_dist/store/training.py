@@ -45,7 +45,9 @@ class TrainingStore:
             "labels": scan.labels.labels if scan.labels else None,
             "shown": scan.shown.values if scan.shown else None,
         }
-        self._write(name, patch, arrays, grid=grid_to_json(scan.image.grid), affine=scan.template_to_scan.matrix.tolist())
+        self._write(
+            name, patch, arrays, grid=grid_to_json(scan.image.grid), affine=scan.template_to_scan.matrix.tolist()
+        )
 
     def read_scan(self, name: str) -> TrainingScan:
         arrays, attributes = self._read(name)

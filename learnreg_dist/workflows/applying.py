@@ -24,7 +24,10 @@ def _carry_points(warp: Warp, file: Path, to: Path, inverse: bool) -> None:
     points = np.array([[row.number(axis) for axis in _AXES] for row in table.rows]).reshape(-1, 3).T
     if points.size:  # points travel against the map that resamples images
         points = warp(points) if inverse else warp.preimage(points)
-    moved = (row.cells | {a: f"{v:.4f}" for a, v in zip(_AXES, point, strict=True)} for row, point in zip(table.rows, points.T, strict=True))
+    moved = (
+        row.cells | {a: f"{v:.4f}" for a, v in zip(_AXES, point, strict=True)}
+        for row, point in zip(table.rows, points.T, strict=True)
+    )
     tables.write_table(to, table.columns, ([cells[name.lower()] for name in table.columns] for cells in moved))
 
 
@@ -74,7 +77,9 @@ def apply(
         header = read_header(Source(str(file)))
         grid = grid_from_json(record["grid"]) if inverse else store.grid
         grid = read_header(Source(str(reference))).grid if reference else grid
-        write_series(to, grid, _carried_volumes(warp, header, grid, labels, inverse), header.volumes, header.seconds_per_volume)
+        write_series(
+            to, grid, _carried_volumes(warp, header, grid, labels, inverse), header.volumes, header.seconds_per_volume
+        )
     except ScanError as error:
         raise UsageError(str(error)) from None
     return to

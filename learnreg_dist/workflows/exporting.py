@@ -84,7 +84,9 @@ class _Writer:
             mean = Warp(warp.affine, Displacement(sampled.grid, sampled.values[:3])).field(grid).vectors
             variance = Image(sampled.grid, sampled.values[3:]).resampled(grid).values
             for name, channels in (("meanwarp", mean), ("variance", variance)):
-                write_nifti(self._file(subject, f"{space}_desc-dropout_{name}.nii.gz"), grid, np.moveaxis(channels, 0, -1))
+                write_nifti(
+                    self._file(subject, f"{space}_desc-dropout_{name}.nii.gz"), grid, np.moveaxis(channels, 0, -1)
+                )
 
     def _scan(self, subject: str, record: Record, warp: Warp) -> None:
         """The store keeps no copy of a scan, so this needs the input as it was."""
@@ -98,7 +100,9 @@ class _Writer:
         stem = f"space-{self.store.space}_desc-preproc_{contrast}"
         warped = warp.pull(Image(header.grid, values), self.store.grid)
         write_nifti(self._file(subject, f"{stem}.nii.gz"), warped.grid, warped.values)
-        write_json(self._file(subject, f"{stem}.json"), {"SkullStripped": not record["whole_head"], "SpatialReference": "orig"})
+        write_json(
+            self._file(subject, f"{stem}.json"), {"SkullStripped": not record["whole_head"], "SpatialReference": "orig"}
+        )
 
     def __call__(self, subject: str) -> tuple[Path | ScanError, list[str]]:
         try:
@@ -119,7 +123,11 @@ class _Writer:
 
 def _describe(store: CohortStore, to: Path, format: str) -> None:
     """Write the data set's own files. An export may add to an earlier one of the same kind, and to nothing else."""
-    made_by = {"Name": "learnreg", "Version": SOFTWARE, "Description": f"{format} transforms; settings {store.fingerprint}"}
+    made_by = {
+        "Name": "learnreg",
+        "Version": SOFTWARE,
+        "Description": f"{format} transforms; settings {store.fingerprint}",
+    }
     path = to / "dataset_description.json"
     if to.exists() and not to.is_dir():
         raise UsageError(f"{to}: is a file, and a folder is needed")
@@ -174,7 +182,9 @@ def export(
     for start in range(0, len(chosen), workers * _SUBJECTS_PER_WORKER):
         window = chosen[start : start + workers * _SUBJECTS_PER_WORKER]
         with threadpool_limits(1):  # the kernels and zlib release the GIL, so threads do, and spare Ray's start-up
-            outcomes = dask.compute(*map(dask.delayed(writer, traverse=False), window), scheduler="threads", num_workers=workers)
+            outcomes = dask.compute(
+                *map(dask.delayed(writer, traverse=False), window), scheduler="threads", num_workers=workers
+            )
         for subject, (outcome, warnings) in zip(window, outcomes, strict=True):
             if isinstance(outcome, ScanError):
                 result.failed[subject] = str(outcome)

@@ -53,7 +53,11 @@ class _Call:
     ) -> "_Call":
         require_workers(workers)
         path, recipe = Path(template or default_template()), recipe_for(settings)
-        model = None if settings.init == "none" else load_model(BUNDLED if settings.init == "bundled" else Path(settings.init))
+        model = (
+            None
+            if settings.init == "none"
+            else load_model(BUNDLED if settings.init == "bundled" else Path(settings.init))
+        )
         samples = settings.samples if settings.uncertainty else 0
         image, prepared = read_template(path, FINEST_MM)
         described = {
@@ -94,7 +98,9 @@ def _roster_with(store: CohortStore, subjects: list[Subject]) -> dict[str, str]:
     return roster
 
 
-def _run(store: CohortStore, call: _Call, todo: list[Subject], workers: int | None, dashboard: bool, progress: Progress) -> None:
+def _run(
+    store: CohortStore, call: _Call, todo: list[Subject], workers: int | None, dashboard: bool, progress: Progress
+) -> None:
     with ray_session(workers, progress, dashboard=dashboard) as session:
         from ..runtime.cohort import register_subjects
         from ..runtime.stages import Job
@@ -193,10 +199,19 @@ def plan(
     call = _Call.check(subjects, template, settings, workers)
     if store := CohortStore.existing(Path(out), call.described):
         _roster_with(store, subjects)
-    rows = [_inspect(each, bool(store and _is_finished(store, each, Progress(), note_moves=False))) for each in subjects]
+    rows = [
+        _inspect(each, bool(store and _is_finished(store, each, Progress(), note_moves=False))) for each in subjects
+    ]
     count, workers = sum(not row.finished and not row.error for row in rows), workers or available_cores()
     size = call.template.image.values.size / _MEASURED_VOXELS
     predictions = max(call.samples, 1) * _PREDICTION_SECONDS * call.template.spacing**3 * (call.model is not None)
     refinement = _REFINER_SECONDS[settings.refiner] * (2 if settings.preset == "accurate" else 1)
-    seconds = -(-count // workers) * size * (_OTHER_SECONDS + predictions + refinement) + _START_UP_SECONDS * bool(count)
-    return Plan(rows, workers, seconds, round(count * size * (_BYTES[settings.refiner] + _UNCERTAINTY_BYTES * bool(call.samples))))
+    seconds = -(-count // workers) * size * (_OTHER_SECONDS + predictions + refinement) + _START_UP_SECONDS * bool(
+        count
+    )
+    return Plan(
+        rows,
+        workers,
+        seconds,
+        round(count * size * (_BYTES[settings.refiner] + _UNCERTAINTY_BYTES * bool(call.samples))),
+    )

@@ -30,7 +30,9 @@ def _with_pictures(store: CohortStore, rows: list[SubjectStatus], progress: Prog
     """Draw the pictures that are missing. The store deletes a subject's picture along with its result."""
     overlay = Overlay(store.template_preview())
     overlay.save(store.report / "pictures" / "template.jpg", store.template_preview())
-    missing = [number for number, row in enumerate(rows) if row.state == "done" and not store.picture(row.subject).exists()]
+    missing = [
+        number for number, row in enumerate(rows) if row.state == "done" and not store.picture(row.subject).exists()
+    ]
     for drawn, number in enumerate(missing, 1):
         row = rows[number]
         try:
@@ -48,5 +50,12 @@ def write_report(out: PathLike, *, progress: Progress | None = None) -> Path:
     rows.sort(key=lambda row: (_WORST_FIRST.index(_state(row)), row.quality.get("similarity", 0)))
     paragraph, references = methods(store.settings, store.space, store.attributes["software"])
     cells = [_cells(row) for row in rows]
-    write_page(store.report / "index.html", cells, name=store.path.name, space=store.space, methods=paragraph, references=references)
+    write_page(
+        store.report / "index.html",
+        cells,
+        name=store.path.name,
+        space=store.space,
+        methods=paragraph,
+        references=references,
+    )
     return Path(out) / "report" / "index.html"

@@ -48,7 +48,9 @@ class TrainedModel:
 
 def split_by_person(subjects: Sequence[Subject], share: float, seed: int) -> set[str]:
     """The ids to hold out. All scans of one person fall on one side, and at least two people are left to train on."""
-    people = sorted({each.participant for each in subjects}, key=lambda p: hashlib.sha256(f"{seed} {p!a}".encode()).digest())
+    people = sorted(
+        {each.participant for each in subjects}, key=lambda p: hashlib.sha256(f"{seed} {p!a}".encode()).digest()
+    )
     held_out = set(people[: max(0, min(int(np.ceil(share * len(people))), len(people) - 2))])
     return {each.id for each in subjects if each.participant in held_out}
 
@@ -66,7 +68,9 @@ class _Preparation:
         todo = [name for name in scans if not self.store.has(name)]
 
         def submit(name: str, _: int) -> ray.ObjectRef:
-            return one_task(scans[name].id, store_scan, self.store, name, scans[name], shared, self.settings, self.design)
+            return one_task(
+                scans[name].id, store_scan, self.store, name, scans[name], shared, self.settings, self.design
+            )
 
         for done, (name, result) in enumerate(in_lanes(todo, self.session.workers, submit), 1):
             if isinstance(result, Failure):
@@ -182,7 +186,9 @@ def train_momentum(
         raise UsageError("image-to-image training needs at least 2 scans")
     prepared = read_template(template_path, IMAGE_MM)[1]
     lone = with_companions(template_path)
-    files = [(each.id, [source.stamp() for source in (*each.steering, each.labels, each.t2) if source]) for each in subjects]
+    files = [
+        (each.id, [source.stamp() for source in (*each.steering, each.labels, each.t2) if source]) for each in subjects
+    ]
     call = asdict(settings) | {
         "template": lone.image.checksum(),
         "set of scans": hashlib.sha256(ascii(files).encode()).hexdigest(),

@@ -1,7 +1,13 @@
 """The kernels in numba, on one core. Importing this package compiles them, or loads them from the cache."""
 
 from .arithmetic import accumulate, longest, saturate
-from .differences import gradient_adjoint, jacobian_determinant, least_corner_determinant, solve_jacobian, weighted_gradient
+from .differences import (
+    gradient_adjoint,
+    jacobian_determinant,
+    least_corner_determinant,
+    solve_jacobian,
+    weighted_gradient,
+)
 from .filtering import convolve, local_correlation
 from .sampling import label_match, nearest_voxels, sample, sample_slope, splat
 

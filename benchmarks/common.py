@@ -1,0 +1,57 @@
+"""What the benchmarks share. `docs/benchmarks.md` describes the data and holds the results."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from learnreg_dist.formats.sources import Source
+from learnreg_dist.formats.volumes import read_labels, read_scan
+from learnreg_dist.geometry import Displacement, Image, LabelMap, Warp
+from learnreg_dist.registration.quality import mean_dice
+
+LEARNREG = Path(sys.executable).with_name("learnreg")
+TEMPLATE = "oasis/template/1000_T1w.nii.gz"
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("data", type=Path, help="the folder that holds oasis/, ixi/ and tumour/")
+    made.add_argument(
+        "--work", type=Path, required=True, help="a folder for stores and models; finished ones are reused"
+    )
+    return made
+
+
+def image(path: Path) -> Image:
+    return read_scan(Source(str(path)))[0]
+
+
+def labels_of(scan: Path, suffix: str = "dseg") -> LabelMap:
+    return read_labels(Source(str(scan).replace("_T1w.", f"_{suffix}.")))
+
+
+def id_of(scan: Path) -> str:
+    return scan.name.split("_T")[0]
+
+
+def affine_of(warp: Warp) -> Warp:
+    return Warp(warp.affine, Displacement.identity(warp.residual.grid.with_spacing(50.0)))
+
+
+def dice(warp: Warp, fixed: LabelMap, moving: LabelMap) -> float:
+    return mean_dice(fixed, warp.pull(moving, fixed.grid))
+
+
+def learnreg(*words: object) -> None:
+    subprocess.run([LEARNREG, *map(str, words)], check=True, stdout=sys.stderr)
+
+
+def print_table(columns: list[str], rows: list[list[object]]) -> None:
+    def text(cell: object) -> str:
+        return f"{cell:.3f}" if isinstance(cell, float | np.floating) else str(cell)
+
+    for row in (columns, ["---"] * len(columns), *rows):
+        print("| " + " | ".join(map(text, row)) + " |")

@@ -1,0 +1,85 @@
+"""One small cohort is registered once, by the real command, and many tests look at it."""
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from hypothesis import settings
+from phantoms import brain, run, save, subject
+
+from learnreg_dist.geometry import Affine, Grid, Image
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # on small arrays, torch's threads only wait for each other
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+HOSTILE_IDS = ["../x", "=1+1", "<b>bold</b></script>", "Müller 2", "007"]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    folder: Path
+    truths: dict
+    output: str
+
+    @property
+    def store(self):
+        return self.folder / "out"
+
+    @property
+    def template(self):
+        return self.folder / "tpl-small_T1w.nii.gz"
+
+    def scan(self, name):
+        return self.folder / "scans" / f"{name}.nii.gz"
+
+
+def _oblique_and_flipped(image, truth):
+    from scipy.spatial.transform import Rotation
+
+    turn = Affine.taking(np.zeros(3), np.zeros(3), Rotation.from_rotvec([0.25, -0.1, 0.15]).as_matrix())
+    turned = nibabel.Nifti1Image(image.values, turn.matrix @ image.grid.voxel_to_world)
+    turned = turned.as_reoriented([[2, -1], [0, 1], [1, 1]])
+    return Image(Grid(turned.shape, turned.affine), turned.get_fdata()), type(truth)(
+        turn @ truth.affine, truth.residual
+    )
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cohort")
+    save(folder / "tpl-small_T1w.nii.gz", brain())
+    made = {"plain": subject(1), "oblique": _oblique_and_flipped(*subject(2))}
+    scans = {name: scan for name, (scan, _) in made.items()}
+    grid, values = scans["plain"].grid, scans["plain"].values
+    scans["noise"] = Image(grid, np.random.default_rng(0).random(grid.shape))
+    scans["half"] = Image(grid, values * (np.arange(grid.shape[0]) < grid.shape[0] // 2)[:, None, None])
+    for name, scan in scans.items():
+        save(folder / "scans" / f"{name}.nii.gz", scan)
+    (folder / "scans" / "broken.nii.gz").write_bytes((folder / "scans" / "plain.nii.gz").read_bytes()[:5000])
+    rows = [(name, name) for name in ("plain", "broken", "noise", "half")] + [("sub-02_ses-b_run-1", "oblique")]
+    rows += [(HOSTILE_IDS[0], "plain"), (HOSTILE_IDS[1], "plain"), (HOSTILE_IDS[2], "plain")]
+    rows += [(name, "absent") for name in HOSTILE_IDS[3:]]
+    lines = ["subject,image", *(f"{name},scans/{file}.nii.gz" for name, file in rows)]
+    (folder / "list.csv").write_text("\n".join(lines), encoding="utf-8")
+    result = run(
+        "register",
+        folder / "list.csv",
+        "--template",
+        folder / "tpl-small_T1w.nii.gz",
+        "--out",
+        folder / "out",
+        status=1,
+    )
+    truths = {"plain": made["plain"][1], "sub-02_ses-b_run-1": made["oblique"][1]}
+    return Cohort(folder, truths, result.stdout + result.stderr)
+
+
+@pytest.fixture
+def store_copy(cohort, tmp_path):
+    """The cohort's store, for tests that change it."""
+    return Path(shutil.copytree(cohort.store, tmp_path / "out"))

@@ -1,0 +1,85 @@
+"""Small made-up inputs, and the ways the tests run the product."""
+
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+
+from learnreg_dist import kernels
+from learnreg_dist.formats.sources import Source
+from learnreg_dist.formats.templates import default_template
+from learnreg_dist.formats.volumes import read_scan
+from learnreg_dist.geometry import Grid, Image, LabelMap
+from learnreg_dist.registration.preparation import foreground_box, normalised
+from learnreg_dist.registration.simulation import simulate_subject
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+LEARNREG = Path(sys.executable).with_name("learnreg")
+
+needs_real_scans = pytest.mark.skipif(not DATA.exists(), reason="the real scans are not here")
+
+
+@cache
+def brain(spacing=3.0):
+    """The default template with large voxels."""
+    image = normalised(read_scan(Source(str(default_template())))[0])
+    image = image.resampled(foreground_box(image, 12)).coarsened(spacing)
+    return Image(image.grid, 100 * image.values)
+
+
+@cache
+def subject(seed, spacing=3.0):
+    """A scan, and the true map from `brain` to it."""
+    return simulate_subject(brain(spacing), np.random.default_rng(seed))
+
+
+def tissue_labels(image):
+    return LabelMap(image.grid, np.digitize(image.values, [20, 55, 80]).astype(np.int16))
+
+
+def smooth_noise(seed, shape, sigma=2.0, size=1.0):
+    noise = kernels.smooth(
+        np.random.default_rng(seed).standard_normal(shape).astype(np.float32), sigma, zero_outside=True
+    )
+    return noise * np.float32(size / noise.std())
+
+
+def oblique_grid(shape=(14, 12, 10)):
+    from scipy.spatial.transform import Rotation
+
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_rotvec([0.2, -0.3, 0.1]).as_matrix() * [-1.5, 2.0, 2.5]
+    matrix[:3, 3] = 30, -200, 7
+    return Grid(shape, matrix)
+
+
+def save(path, volume):
+    array = volume.values if isinstance(volume, Image) else volume.labels
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = nibabel.Nifti1Image(array, volume.grid.voxel_to_world, dtype=array.dtype)
+    image.set_qform(volume.grid.voxel_to_world, 1)
+    image.set_sform(volume.grid.voxel_to_world, 1)
+    image.to_filename(path)
+    return path
+
+
+def load(path):
+    return read_scan(Source(str(path)))[0]
+
+
+def run(*words, status=0):
+    """The installed command, as a user runs it."""
+    result = subprocess.run([LEARNREG, *map(str, words)], capture_output=True, text=True, timeout=600)
+    assert result.returncode == status, result.stdout + result.stderr
+    return result
+
+
+def directional_derivatives(function, point, direction, step):
+    """The slope of a (value, gradient) function along a direction: by central differences, and by its gradient."""
+    ahead, behind = (function((point + sign * step * direction).astype(point.dtype))[0] for sign in (1, -1))
+    return (ahead - behind) / (2 * step), float(np.sum(function(point)[1] * direction, dtype=np.float64))

@@ -1,0 +1,151 @@
+"""The `register` command, on the real stack."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import HOSTILE_IDS
+from phantoms import DATA, brain, load, needs_real_scans, run, save, subject
+from scipy.stats import spearmanr
+
+import learnreg_dist as learnreg
+from learnreg_dist.formats.sources import Source
+from learnreg_dist.formats.volumes import read_labels
+from learnreg_dist.geometry import Displacement, Image, Warp
+from learnreg_dist.registration.quality import mean_dice
+from learnreg_dist.registration.simulation import distances_mm
+from learnreg_dist.store.cohort import CohortStore
+
+
+@pytest.fixture(scope="module")
+def rows(cohort):
+    return {row["subject"]: row for row in json.loads(run("status", cohort.store, "--json").stdout)}
+
+
+def test_known_warps_are_recovered(cohort, rows):
+    store = CohortStore.open(cohort.store)
+    for name, truth in cohort.truths.items():
+        assert distances_mm(store.warp(name), truth, brain()).mean() < 1.5
+        assert (rows[name]["state"], rows[name]["flagged"], rows[name]["error"]) == ("done", False, None)
+        assert rows[name]["quality"]["least_jacobian"] > 0
+
+
+def test_an_unreadable_file_fails_alone_by_name_and_cause(cohort, rows):
+    assert [name for name, row in rows.items() if row["state"] != "done"] == ["broken", *HOSTILE_IDS[3:]]
+    assert rows["broken"]["error"] == f"{cohort.scan('broken')}: the file is cut short"
+    assert rows["broken"]["error"] in cohort.output
+    assert "no such file" in rows["007"]["error"]
+
+
+def test_noise_and_half_a_brain_are_flagged_with_a_reason(rows):
+    assert [name for name, row in rows.items() if row["flagged"]] == ["noise", "half"]
+    assert "does not look like the template" in rows["noise"]["reasons"][0]
+
+
+def test_the_dashboard_is_on_loopback_and_nothing_is_left_behind(cohort):
+    assert "Ray dashboard: http://127.0.0.1:" in cohort.output
+    assert sorted(path.name for path in cohort.folder.iterdir()) == ["list.csv", "out", "scans", "tpl-small_T1w.nii.gz"]
+    assert not (cohort.store / "work").exists()
+
+
+def test_a_rerun_redoes_only_what_changed_and_gives_the_same_field_with_one_worker(cohort, store_copy, tmp_path):
+    store = CohortStore.open(store_copy)
+    before, field = {name: store.record(name) for name in ("plain", "half")}, store.warp("plain")
+    shutil.copy(cohort.scan("plain"), tmp_path / "plain.nii.gz")  # moved, but the same
+    for name in ("half", "broken"):  # changed, and mended
+        shutil.copy(cohort.scan("plain"), tmp_path / f"{name}.nii.gz")
+    rows = learnreg.register(tmp_path, store_copy, template=cohort.template, workers=1, dashboard=False)
+    assert {row.subject: row.state for row in rows} == dict.fromkeys(["plain", "broken", "half"], "done")
+    assert store.record("plain")["finished"] == before["plain"]["finished"]
+    assert store.record("half")["finished"] > before["half"]["finished"]
+    np.testing.assert_array_equal(store.warp("half").residual.vectors, field.residual.vectors)
+    np.testing.assert_array_equal(store.warp("half").affine.matrix, field.affine.matrix)
+    assert len(learnreg.status(store_copy)) == 10
+
+
+def test_a_result_outlives_its_input(cohort, store_copy, tmp_path):
+    (tmp_path / "list.csv").write_text("subject,image\nplain,unmounted.nii.gz")
+    result = run("register", tmp_path / "list.csv", "--template", cohort.template, "--out", store_copy)
+    assert "keeps its earlier result" in result.stderr
+
+
+def test_the_prediction_alone_beats_the_affine_and_its_uncertainty_follows_its_error(tmp_path):
+    (scan, truth), template = subject(3), save(tmp_path / "template.nii", brain())
+    save(tmp_path / "a.nii", scan)
+    flags = "--preset", "fast", "--uncertainty", "dropout", "--samples", 4, "--no-dashboard"
+    run("register", tmp_path / "a.nii", "--template", template, "--out", tmp_path / "out", *flags)
+    found = CohortStore.open(tmp_path / "out").warp("a")
+    affine = Warp(found.affine, Displacement.identity(found.residual.grid))
+    assert distances_mm(found, truth, brain()).mean() < 0.65 * distances_mm(affine, truth, brain()).mean()
+    learnreg.export(tmp_path / "out", tmp_path / "export")
+    import nibabel
+
+    (variance,) = (tmp_path / "export").rglob("*_desc-dropout_variance.nii.gz")
+    points, inside = brain().grid.points(), brain().values > 20
+    error = np.linalg.norm(found(points) - truth(points), axis=0)
+    assert spearmanr(nibabel.load(variance).get_fdata().sum(-1)[inside], error[inside]).statistic > 0.05
+
+
+def test_lddmm_refines_without_a_model(tmp_path):
+    scan, truth = subject(1)
+    settings = learnreg.Settings(init="none", refine="lddmm")
+    template = save(tmp_path / "template.nii", brain())
+    learnreg.register(
+        save(tmp_path / "a.nii", scan), tmp_path / "out", template=template, settings=settings, dashboard=False
+    )
+    assert distances_mm(CohortStore.open(tmp_path / "out").warp("a"), truth, brain()).mean() < 2.0
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["nothing.nii"], "nothing.nii: no such file"),
+        (["{scan}", "--preset", "quick"], "choose from fast, balanced, accurate"),
+        (["{scan}", "--template", "{broken}"], "the template cannot be used"),
+        (["{scan}", "--init", "none", "--uncertainty", "dropout"], "init cannot be none"),
+        (["{scan}", "--workers", "0"], "1 or more"),
+        (["{scan}", "{scan}"], "given twice"),
+    ],
+)
+def test_a_wrong_call_exits_with_2_and_writes_nothing(cohort, tmp_path, words, message):
+    words = [word.format(scan=cohort.scan("plain"), broken=cohort.scan("broken")) for word in words]
+    assert message in run("register", *words, "--out", tmp_path / "out", status=2).stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_help_imports_nothing_heavy():
+    script = """
+import contextlib, sys
+from learnreg_dist.cli.main import main
+sys.argv = ["learnreg", "--help"]
+with contextlib.suppress(SystemExit):
+    main()
+assert not {"torch", "ray", "numba", "numpy", "dask", "zarr"} & set(sys.modules)
+"""
+    assert b"register" in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_every_public_name_can_be_had():
+    assert all(getattr(learnreg, name).__doc__ for name in learnreg.__all__)
+
+
+@needs_real_scans
+def test_real_scans_register_well_with_and_without_their_skull(tmp_path):
+    def labels(scan):
+        return read_labels(Source(str(scan).replace("_T1w", "_dseg")))
+
+    template, young = DATA / "oasis/template/1000_T1w.nii.gz", DATA / "oasis/train/1001_T1w.nii.gz"
+    head = DATA / "ixi/IXI072_T1w.nii.gz"  # held out from the bundled model
+    stripped = save(tmp_path / "stripped.nii", Image(load(head).grid, load(head).values * (labels(head).labels > 0)))
+    rows = learnreg.register([young, head, stripped], tmp_path / "out", template=template, dashboard=False)
+    store, fixed = CohortStore.open(tmp_path / "out"), labels(template)
+    dice = {
+        name: mean_dice(fixed, store.warp(name).pull(labels(scan), fixed.grid))
+        for name, scan in (("1001", young), ("IXI072", head), ("stripped", head))
+    }
+    assert dice["1001"] > 0.645  # greedy: 0.640
+    assert dice["IXI072"] > dice["stripped"] - 0.02
+    assert not any(row.flagged for row in rows)

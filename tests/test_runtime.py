@@ -1,0 +1,145 @@
+"""The private Ray: where it connects, how it ends, and how work is placed on it."""
+
+import ipaddress
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from phantoms import LEARNREG, brain, save, subject
+
+import learnreg_dist as learnreg
+from learnreg_dist.runtime.session import private_ray
+from learnreg_dist.store.models import BUNDLED, load_model
+
+
+def as_a_user(home):
+    """An environment with none of the settings that keep Ray at home: the product must bring its own."""
+    home.mkdir()
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "GLOO_", "XDG_"))}
+    return kept | {"HOME": str(home)}
+
+
+def can_isolate():
+    tools = all(map(shutil.which, ("strace", "unshare", "ip")))
+    return tools and subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode == 0
+
+
+@pytest.mark.skipif(not can_isolate(), reason="needs strace and a network namespace")
+@pytest.mark.parametrize("command", [["register"], ["train", "momentum", "--minutes", "0.02", "--loss", "deformation"]])
+def test_nothing_is_sent_beyond_loopback_and_the_home_folder_is_untouched(tmp_path, command):
+    template = save(tmp_path / "template.nii", brain(6.0))
+    scans = [save(tmp_path / f"{seed}.nii", subject(seed, 6.0)[0]) for seed in (1, 2)]
+    isolated = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+    traced = [
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-o",
+        tmp_path / "trace",
+        "-e",
+        "trace=connect,bind,sendto,sendmmsg",
+        "-s",
+        "0",
+    ]
+    words = [LEARNREG, *command, *scans, "--template", template, "--out", tmp_path / "out", "--workers", "1"]
+    subprocess.run([*isolated, *traced, *words], env=as_a_user(tmp_path / "home"), check=True, timeout=600)
+    calls = re.findall(
+        r'(\w+)\(.*?_port=htons\((\d+)\).*?(?:inet_addr\(|AF_INET6, )"([^"]+)"', (tmp_path / "trace").read_text()
+    )
+    assert {"connect", "bind"} <= {call for call, *_ in calls}
+    for call, port, text in calls:
+        address = ipaddress.ip_address(text.removeprefix("::ffff:"))
+        assert port != "53", "a DNS query"
+        assert address.is_loopback or (call == "bind" and port == "0" and address.is_unspecified), (call, text, port)
+    assert [path.name for path in (tmp_path / "home").iterdir() if path.name not in (".cache", ".config")] == []
+
+
+def processes_marked(mark):
+    def has_mark(path):
+        try:
+            return mark.encode() in path.read_bytes()
+        except OSError:
+            return False
+
+    return [
+        path.parent.name
+        for name in ("environ", "cmdline")
+        for path in Path("/proc").glob(f"[0-9]*/{name}")
+        if has_mark(path)
+    ]
+
+
+def test_ctrl_c_stops_ray_and_keeps_what_was_finished(tmp_path):
+    template = save(tmp_path / "template.nii", brain(6.0))
+    (tmp_path / "list.csv").write_text(
+        "subject,image\n" + "".join(f"s{number},template.nii\n" for number in range(400))
+    )
+    words = [
+        LEARNREG,
+        "register",
+        tmp_path / "list.csv",
+        "--template",
+        template,
+        "--out",
+        tmp_path / "out",
+        "--init",
+        "none",
+    ]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            ray_folder = Path(re.search(r"token is in (\S+)\)", process.stderr.readline())[1]).parent
+            while not any((tmp_path / "out").glob("subjects/*/zarr.json")):
+                assert process.poll() is None
+                time.sleep(0.2)
+            assert processes_marked(str(ray_folder))
+        finally:
+            os.killpg(process.pid, signal.SIGINT)  # as a terminal sends it
+        assert process.wait(120) == 130
+    for _ in range(100):
+        if not processes_marked(str(ray_folder)):
+            break
+        time.sleep(0.2)
+    assert not processes_marked(str(ray_folder))
+    assert not ray_folder.exists()
+    assert {row.state for row in learnreg.status(tmp_path / "out")} == {"done", "pending"}
+
+
+@pytest.fixture(scope="module")
+def session():
+    with private_ray(2, gpus=2, dashboard=False) as started:
+        yield started
+
+
+def test_each_actor_gets_its_own_device_when_ray_is_told_of_two_gpus(session):
+    import ray
+
+    from learnreg_dist.runtime.actors import start_predictors
+
+    actors = start_predictors(session, load_model(BUNDLED))
+    assert sorted(each["gpu_ids"] for each in ray.get([actor.placement.remote() for actor in actors])) == [["0"], ["1"]]
+
+
+def test_the_window_is_bounded_and_a_task_that_crashes_its_worker_fails_alone(session):
+    from learnreg_dist.runtime.graphs import Failure, in_lanes, one_task
+
+    def square(number):
+        if number == 3:
+            os._exit(1)
+        return number**2
+
+    drawn, results = [], {}
+
+    def submit(number, lane):
+        drawn.append(number)
+        assert len(drawn) - len(results) <= 3 and lane in (0, 1)
+        return one_task(str(number), square, number)
+
+    for number, result in in_lanes(range(8), 2, submit):
+        results[number] = result
+    assert isinstance(results.pop(3), Failure)
+    assert results == {number: number**2 for number in range(8) if number != 3}

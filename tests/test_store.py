@@ -1,0 +1,148 @@
+import json
+import shutil
+from dataclasses import replace
+
+import jsonschema
+import numpy as np
+import pytest
+import zarr
+from phantoms import ROOT, oblique_grid, run, smooth_noise
+
+import learnreg_dist as learnreg
+from learnreg_dist.geometry import Displacement
+from learnreg_dist.store import fields
+from learnreg_dist.store.cohort import CohortStore, key_of
+from learnreg_dist.store.locking import claimed
+from learnreg_dist.store.models import BUNDLED, load_model, save_model
+
+
+def check(document, schema):
+    jsonschema.validate(document, json.loads((ROOT / "storage" / f"{schema}.schema.json").read_text()))
+
+
+def states(store):
+    return {row.subject: row.state for row in learnreg.status(store)}
+
+
+@pytest.mark.parametrize("size_mm", [0, 3, 500])
+def test_a_field_comes_back_within_half_a_step(tmp_path, size_mm):
+    field = Displacement(oblique_grid(), smooth_noise(0, (3, 14, 12, 10), 0.5, size_mm))
+    fields.write_field(tmp_path / "field", field)
+    back = fields.read_field(tmp_path / "field")
+    np.testing.assert_allclose(back.vectors, field.vectors, atol=fields.STEP_MM / 2, rtol=0)
+    np.testing.assert_array_equal(back.vectors, fields.rounded(field).vectors)
+    assert back.grid.matches(field.grid)
+
+
+def test_the_store_follows_its_schemas(cohort):
+    root = zarr.open_group(cohort.store, mode="r")
+    check(dict(root.attrs), "cohort")
+    groups = dict(root["subjects"].groups())
+    assert len(groups) == 10
+    for key, group in groups.items():
+        check(dict(group.attrs), "subject")
+        assert sum(path.is_file() for path in (cohort.store / "subjects" / key).rglob("*")) <= 10
+    check(load_model(BUNDLED).card, "model")
+
+
+def test_the_specifications_own_reader_gives_the_residual(cohort):
+    code = (ROOT / "storage" / "README.md").read_text().split("```python\n")[1].split("```")[0]
+    names = {}
+    exec(code, names)
+    vectors = names["read_residual"](cohort.store / "subjects" / key_of("plain"))
+    np.testing.assert_array_equal(vectors, CohortStore.open(cohort.store).warp("plain").residual.vectors)
+
+
+def test_the_frozen_store_and_model_of_version_1_open_whole():
+    frozen = ROOT / "storage" / "frozen" / "v1"
+    expected = json.loads((frozen / "expected.json").read_text())
+    assert states(frozen / "store") == expected["states"]
+    store = CohortStore.open(frozen / "store")
+    np.testing.assert_allclose(store.warp("one")(np.array(expected["points"])), expected["mapped"], atol=1e-3)
+    assert store.uncertainty("one").values[3:].max() > 0
+    assert store.preview("one").shape == store.template_preview().shape
+    from learnreg_dist.learning.networks import Predictor
+
+    model = load_model(frozen / "model")
+    assert list(Predictor(model.design, model.weights).networks) == ["scale0", "scale1"]
+
+
+def test_a_half_written_subject_is_pending(store_copy):
+    (store_copy / "subjects" / key_of("plain") / "zarr.json").unlink()
+    assert states(store_copy)["plain"] == "pending"
+    assert "pending" in learnreg.export(store_copy, store_copy / "export", subjects=["plain"]).failed["plain"]
+
+
+def test_a_lost_chunk_never_passes_as_the_identity(store_copy):
+    shutil.rmtree(store_copy / "subjects" / key_of("plain") / "residual" / "c")
+    with pytest.raises(learnreg.ScanError, match="result of plain is damaged"):
+        CohortStore.open(store_copy).warp("plain")
+
+
+def test_a_store_of_a_later_version_is_refused(store_copy):
+    zarr.open_group(store_copy).attrs["format_version"] = 99
+    assert "format version is 99" in run("status", store_copy, status=2).stderr
+
+
+def test_other_settings_never_mix_with_old_results(cohort, store_copy):
+    with pytest.raises(learnreg.UsageError, match="metric was lncc, and is now ssd"):
+        learnreg.register(
+            cohort.scan("plain"), store_copy, template=cohort.template, settings=learnreg.Settings(metric="ssd")
+        )
+    with pytest.raises(learnreg.UsageError, match="another template"):
+        learnreg.register(cohort.scan("plain"), store_copy, template=cohort.scan("plain"))
+
+
+def test_a_second_writer_is_refused(cohort, store_copy):
+    with claimed(store_copy):
+        assert "another learnreg" in run("forget", store_copy, "plain", status=2).stderr
+
+
+def _truncate(folder):
+    (folder / "weights.safetensors").write_bytes((folder / "weights.safetensors").read_bytes()[:-9])
+
+
+def _edit(**changes):
+    def edit(folder):
+        card = json.loads((folder / "card.json").read_text())
+        (folder / "card.json").write_text(json.dumps(card | changes))
+
+    return edit
+
+
+def _pickle(folder):
+    """A pickle that would make a file if anything loaded it."""
+    (folder / "weights.safetensors").write_bytes(b"cbuiltins\nopen\n(V%s\nVw\ntR." % bytes(folder / "ran"))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (_truncate, "damaged"),
+        (_pickle, "damaged"),
+        (_edit(settings={"width": 8}), "damaged"),
+        (_edit(kind="forest"), "a forest model"),
+        (_edit(format_version=2), "format version is 2"),
+        (lambda folder: (folder / "card.json").write_text("[1"), "damaged"),
+        (lambda folder: (folder / "weights.safetensors").unlink(), "not a model"),
+    ],
+)
+def test_a_damaged_model_is_refused_by_name_before_any_work(cohort, tmp_path, spoil, cause):
+    folder = shutil.copytree(BUNDLED, tmp_path / "mine")
+    spoil(folder)
+    with pytest.raises(learnreg.UsageError, match=f"mine: .*{cause}"):
+        learnreg.register(cohort.scan("plain"), tmp_path / "out", settings=learnreg.Settings(init=folder))
+    assert not (tmp_path / "out").exists()
+    assert not (folder / "ran").exists()
+
+
+def test_a_model_comes_back_as_it_was_saved(tmp_path):
+    bundled = load_model(BUNDLED)
+    save_model(tmp_path, replace(bundled.design, prune=False), bundled.weights)
+    assert load_model(tmp_path).design == replace(bundled.design, prune=False)
+    assert all(np.array_equal(load_model(tmp_path).weights[name], array) for name, array in bundled.weights.items())
+
+
+def test_the_bundled_model_is_small_and_credits_its_data():
+    assert sum(path.stat().st_size for path in BUNDLED.iterdir()) < 10e6
+    assert "IXI" in load_model(BUNDLED).card["training_data"]["credit"]
