@@ -7,6 +7,7 @@ import numpy as np
 from .. import kernels
 from ..geometry import Affine, Image
 from .affine import fit_affine
+from .contrast import is_reversed, reversed_contrast
 from .preparation import BRIGHTEST, Template, bright_level, prepare_scan
 
 _SURVEY_MM = 4.0
@@ -22,6 +23,7 @@ class Alignment:
     """From template points to subject points."""
     similarity: float
     whole_head: bool
+    reversed_contrast: bool
 
 
 def _without_bias(template: Template, scan: Image, affine: Affine, spacing: float) -> Image:
@@ -43,19 +45,11 @@ def _without_bias(template: Template, scan: Image, affine: Affine, spacing: floa
 def align(template: Template, scan: Image) -> Alignment:
     scan = prepare_scan(scan, template.spacing)
     fit, spacing = fit_affine(template, scan), template.usable_spacing(_SURVEY_MM)
+    if reverse := is_reversed(template, scan, fit.template_to_subject):
+        scan = reversed_contrast(template, scan, fit.template_to_subject)
+        fit = fit_affine(template, scan)
     scan = _without_bias(template, scan, fit.template_to_subject, spacing)
     scalp = template.brain(spacing, _SCALP_MM[1]) - template.brain(spacing, _SCALP_MM[0])
     around = scan.resampled(template.at(spacing).grid, fit.template_to_subject).values
     whole_head = bool((around * scalp).sum() > _SCALP_BRIGHTNESS * scalp.sum() + 1)
-    return Alignment(scan, fit.template_to_subject, fit.similarity, whole_head)
-
-
-def histogram_matched(template: Template, alignment: Alignment) -> Image:
-    """The scan with the template's intensities inside the brain, which a squared difference needs."""
-    fixed = template.image.values[::2, ::2, ::2]
-    moved = alignment.scan.resampled(template.grid, alignment.affine).values[::2, ::2, ::2]
-    both = (fixed > 0.05) & (moved > 0.05)
-    if not both.any():
-        return alignment.scan
-    source, target = ([0, *np.percentile(each[both], np.linspace(1, 99, 15)), BRIGHTEST] for each in (moved, fixed))
-    return Image(alignment.scan.grid, np.interp(alignment.scan.values, source, target))
+    return Alignment(scan, fit.template_to_subject, fit.similarity, whole_head, reverse)

@@ -6,7 +6,8 @@ from typing import Any
 
 from ..geometry import Displacement
 from ..settings import Settings
-from .alignment import Alignment, histogram_matched
+from .alignment import Alignment
+from .contrast import histogram_matched
 from .demons import Level, demons
 from .lddmm import Stage, lddmm
 from .metrics import METRICS
@@ -30,7 +31,7 @@ class Recipe:
 
     def run(self, part: str, template: Template, alignment: Alignment, start: Displacement | None) -> Displacement:
         """Do the part named `coarse` or `fine`."""
-        scan = histogram_matched(template, alignment) if self.metric == "ssd" else alignment.scan
+        scan = histogram_matched(template, alignment.scan, alignment.affine) if self.metric == "ssd" else alignment.scan
         rim_mm = _WHOLE_HEAD_RIM_MM if alignment.whole_head else None
         problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm)
         return _REFINERS[self.refiner](problem, getattr(self, part), start)

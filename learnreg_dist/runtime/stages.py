@@ -53,6 +53,10 @@ def read_and_align(job: Job, subject: Subject) -> Aligned:
     inputs = [describe_input(source) for source in subject.steering]
     with about(subject.image):
         alignment = align(job.template, scan)
+    if alignment.reversed_contrast:
+        warnings.append(
+            "its contrast is the reverse of the template's, as T2 is of T1, and was turned over for matching"
+        )
     spacings = [scale.spacing_mm for scale in job.design.scales] if job.design else []
     blurred = {spacing: alignment.scan.coarsened(spacing / 2).blurred_for(spacing) for spacing in spacings}
     return Aligned(subject, alignment, scan.grid, warnings, inputs, started, blurred)
