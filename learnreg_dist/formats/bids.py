@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _ENTITIES = re.compile(r"sub-[a-zA-Z0-9+]+(_[a-z]+-[a-zA-Z0-9+]+)*")
+_NOT_IN_LABEL = re.compile(r"[^a-zA-Z0-9]+")
 _LONGEST_LABEL = 100
 
 
 def label_of(text: str) -> str:
     """The letters and digits of a text, which is all that BIDS allows in a label."""
-    label = re.sub(r"[^a-zA-Z0-9]", "", unicodedata.normalize("NFKD", text))
-    has_other_script = any(each.isalnum() and not unicodedata.normalize("NFKD", each)[0].isascii() for each in text)
+    label = _NOT_IN_LABEL.sub("", unicodedata.normalize("NFKD", text))
+    has_other_script = not text.isascii() and any(
+        each.isalnum() and not unicodedata.normalize("NFKD", each)[0].isascii() for each in text
+    )
     if label and not has_other_script and len(label) <= _LONGEST_LABEL:
         return label
     return label[:_LONGEST_LABEL] + hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:10]

@@ -1,6 +1,5 @@
 """Finding the subjects in scans, folders, BIDS data sets, UK Biobank zips and lists."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +9,8 @@ from ..errors import ScanError, UsageError
 from ..geometry import Image
 from . import tables
 from .bids import Name, is_named, participant_of
+from .places import Place, is_address, is_there, place
+from .s3 import S3Path
 from .sources import Source, image_stem
 from .volumes import read_mask, read_scan
 
@@ -18,6 +19,7 @@ CONTRASTS = ("T1w", "T2w")
 _BIOBANK = re.compile(r"(\d+)_20252_(\d+)_(\d+)\.zip", re.IGNORECASE)
 _BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
 _ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|dseg|mask)")
+_ANAT = re.compile(r"/sub-[^/]*(/ses-[^/]*)?/anat")
 _MISSING = ("", "n/a", "na", "nan")
 
 
@@ -53,12 +55,12 @@ class Subject:
         return scan, warnings
 
 
-def _source(path: Path) -> Source:
+def _source(path: Place) -> Source:
     """Links are not followed: under DataLad the target's name says nothing of the file."""
     return Source(str(path.absolute()), _BIOBANK_BRAIN if path.suffix.lower() == ".zip" else None)
 
 
-def _identify(path: Path) -> tuple[str, str] | None:
+def _identify(path: Place) -> tuple[str, str] | None:
     """The subject that a file belongs to, and its role there: a contrast, `dseg`, `mask`, or an empty string."""
     if found := _BIOBANK.fullmatch(path.name):
         eid, instance, array = found.groups()
@@ -70,15 +72,15 @@ def _identify(path: Path) -> tuple[str, str] | None:
     return (found[1], found[2]) if found else (stem, "")
 
 
-def _grouped(paths: Iterable[Path], contrast: str, *, that_contrast_alone: bool = False) -> Iterator[Subject]:
+def _grouped(paths: Iterable[Place], contrast: str, *, that_contrast_alone: bool = False) -> Iterator[Subject]:
     """One subject for each id among a folder's files."""
     roles: dict[str, dict[str, list[Source]]] = {}
-    for path in sorted(paths):
-        if not path.name.startswith(".") and not path.is_dir() and (identity := _identify(path)):
+    for path in sorted(paths, key=str):
+        if not path.name.startswith(".") and (identity := _identify(path)):
             source = _source(path)
             header = source.parts()[0]
             files = roles.setdefault(identity[0], {}).setdefault(identity[1], [])
-            source = header if os.path.lexists(header.path) else source
+            source = header if header == source or is_there(place(header.path)) else source
             files += [source] * (source not in files)
     for subject, files in roles.items():
         scans = files.get(contrast, []) + ([] if that_contrast_alone else files.get("", []))
@@ -88,20 +90,39 @@ def _grouped(paths: Iterable[Path], contrast: str, *, that_contrast_alone: bool 
         yield from (Subject(subject, scan, labels, mask, t2) for scan in scans)
 
 
-def _in_folder(folder: Path, contrast: str) -> Iterator[Subject]:
-    yield from _grouped(folder.iterdir(), contrast)
-    for anat in sorted([*folder.glob("sub-*/anat"), *folder.glob("sub-*/ses-*/anat")]):
-        native = (path for path in anat.iterdir() if "_space-" not in path.name and "_part-phase" not in path.name)
+def _files(folder: Path) -> list[Place]:
+    return [path for path in folder.iterdir() if not path.is_dir()]
+
+
+def _folders(top: Place) -> Iterator[list[Place]]:
+    """The files of a folder, and then those of each BIDS `anat` folder in it."""
+    if isinstance(top, Path):
+        yield from map(_files, [top, *sorted([*top.glob("sub-*/anat"), *top.glob("sub-*/ses-*/anat")])])
+        return
+    found: dict[S3Path, list[Place]] = {top: []}
+    for path in top.files():  # one listing, since a request for each participant would take hours
+        if path.parent == top or _ANAT.fullmatch(path.parent.key, len(top.key)):
+            found.setdefault(path.parent, []).append(path)
+    yield from found.values()
+
+
+def _in_folder(folder: Place, contrast: str) -> Iterator[Subject]:
+    folders = _folders(folder)
+    yield from _grouped(next(folders), contrast)
+    for files in folders:
+        native = (path for path in files if "_space-" not in path.name and "_part-phase" not in path.name)
         yield from _grouped(native, contrast, that_contrast_alone=True)
 
 
-def _in_list(path: Path) -> Iterator[Subject]:
+def _in_list(path: Place) -> Iterator[Subject]:
     def source(row: tables.Row, column: str) -> Source | None:
         cell = row.cells.get(column, "")
         if cell.lower() in _MISSING:
             return None
+        if is_address(cell) or cell.startswith("/"):
+            return _source(place(cell))
         as_written = path.parent / cell
-        return _source(as_written if os.path.lexists(as_written) else path.parent / cell.replace("\\", "/"))
+        return _source(as_written if "\\" not in cell or is_there(as_written) else path.parent / cell.replace("\\", "/"))
 
     for row in tables.read_table(path, ("subject", "image")).rows:
         image, labels, mask, t2 = (source(row, column) for column in ("image", "labels", "mask", "t2"))
@@ -110,10 +131,10 @@ def _in_list(path: Path) -> Iterator[Subject]:
         yield Subject(row.cells["subject"], image, labels, mask, t2, row.cells.get("person") or None, row.where)
 
 
-def _in_input(path: Path, contrast: str) -> list[Subject]:
+def _in_input(path: Place, contrast: str) -> list[Subject]:
     if path.is_dir():
         return list(_in_folder(path, contrast))
-    if not os.path.lexists(path):
+    if not is_there(path):
         raise UsageError(f"{path}: no such file or folder")
     if path.suffix.lower() in tables.ENDINGS:
         return list(_in_list(path))
@@ -136,7 +157,7 @@ def refuse_clashes(subjects: Iterable[Subject]) -> None:
             raise UsageError(f"the subjects {other.id!r} ({first}) and {subject.id!r} ({second}) would both be {name}")
 
 
-def find_subjects(inputs: Sequence[Path], participants: Sequence[str] = (), contrast: str = "T1w") -> list[Subject]:
+def find_subjects(inputs: Sequence[Place], participants: Sequence[str] = (), contrast: str = "T1w") -> list[Subject]:
     """Every subject in the inputs, or those of some participants. No image is opened."""
     if contrast not in CONTRASTS:
         raise UsageError(f"unknown contrast {contrast!r}; choose from {', '.join(CONTRASTS)}")
@@ -164,8 +185,8 @@ def find_subjects(inputs: Sequence[Path], participants: Sequence[str] = (), cont
     return subjects
 
 
-def with_companions(scan: Path) -> Subject:
+def with_companions(scan: Place) -> Subject:
     """A lone scan, such as a template, with the labels that lie beside it."""
     (alone,) = _in_input(scan, "T1w")
-    beside = _grouped(scan.parent.glob("*_dseg.*"), "dseg")
+    beside = _grouped((path for path in scan.parent.iterdir() if "_dseg." in path.name), "dseg")
     return replace(alone, labels=next((each.image for each in beside if each.id == alone.id), None))

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import IO, cast
 
 from ..errors import ScanError
+from .places import place
+from .s3 import S3Path
 
 LARGEST_BYTES = 8 * 2**30
 
@@ -42,17 +44,17 @@ class Source:
 
         def sibling(ending: str) -> Source:
             names = [stem + case(ending + gz) for gz in ("", ".gz") for case in (str.lower, str.upper)]
-            return replace(self, path=next((name for name in names if Path(name).exists()), names[0]))
+            return replace(self, path=next((name for name in names if place(name).exists()), names[0]))
 
         return sibling(".hdr"), sibling(".img")
 
     @contextmanager
     def _raw(self) -> Iterator[IO[bytes]]:
-        path = Path(self.path)
+        path = place(self.path)
         try:
-            if path.is_symlink() and not path.exists():
+            if isinstance(path, Path) and path.is_symlink() and not path.exists():
                 raise self.error(f"a broken link to {path.readlink()} (with DataLad, run `datalad get` first)")
-            if path.exists() and not path.is_file():
+            if isinstance(path, Path) and path.exists() and not path.is_file():
                 raise self.error("not a regular file")
             with ExitStack() as stack:
                 stream: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -99,10 +101,18 @@ class Source:
     def stamp(self) -> str:
         """Sizes and times of change: a cheap sign that the checksum need not be taken again."""
         try:
-            stats = [Path(part.path).stat() for part in dict.fromkeys(self.parts())]
+            return " ".join(_stamp(part.path) for part in dict.fromkeys(self.parts()))
         except OSError:
             return "missing"
-        return " ".join(f"{stat.st_size}@{stat.st_mtime_ns}/{stat.st_ctime_ns}" for stat in stats)
+
+
+def _stamp(name: str) -> str:
+    path = place(name)
+    if isinstance(path, S3Path):
+        size, version = path.size_and_version()
+        return f"{size}@" + version.strip('"')
+    stat = path.stat()
+    return f"{stat.st_size}@{stat.st_mtime_ns}/{stat.st_ctime_ns}"
 
 
 @contextmanager

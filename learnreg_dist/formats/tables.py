@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import UsageError
+from .places import Place
 from .volumes import whole_or_absent
 
 ENDINGS = (".csv", ".tsv", ".txt")
@@ -45,7 +46,8 @@ class Table:
     rows: list[Row]
 
 
-def _decode(path: Path) -> str:
+def read_text(path: Place) -> str:
+    """In whichever encoding an editor or a spreadsheet saved it."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -75,9 +77,9 @@ def _records(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-def read_table(path: Path, required: Sequence[str]) -> Table:
+def read_table(path: Place, required: Sequence[str]) -> Table:
     """The rows below the first line that names all the required columns."""
-    text = _decode(path)
+    text = read_text(path)
     try:
         for delimiter in ",\t;|":
             records = iter(_records(text, delimiter))
@@ -89,7 +91,7 @@ def read_table(path: Path, required: Sequence[str]) -> Table:
     raise UsageError(f"{path}: found no header line with the columns {', '.join(required)}")
 
 
-def _table(path: Path, columns: list[str], records: Iterable[tuple[int, list[str]]]) -> Table:
+def _table(path: Place, columns: list[str], records: Iterable[tuple[int, list[str]]]) -> Table:
     names = [name.lower() for name in columns]
     if repeated := sorted({name for name in names if name and names.count(name) > 1}):
         raise UsageError(f"{path}: more than one column is named {repeated[0]}")

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from .bids import label_of
+from .places import Place
 from .sources import image_stem
 
 DEFAULT_SPACE = "MNI152NLin2009aSym"
@@ -17,7 +18,7 @@ def default_template() -> Path:
     return Path(spec.origin).parent / "datasets" / "data" / "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
-def space_of(template: Path) -> str:
+def space_of(template: Place) -> str:
     """The BIDS label of a template's space: its `tpl` or `space` entity, or else its name."""
     if template.name == default_template().name:
         return DEFAULT_SPACE

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from uuid import uuid4
 
 import nibabel
@@ -12,6 +13,8 @@ from nibabel.openers import ImageOpener
 
 from ..geometry import Grid, Image, LabelMap
 from .headers import Header, read_header
+from .places import Place
+from .s3 import S3Path
 from .sources import Source
 
 PARTIAL = ".partial-"
@@ -89,8 +92,13 @@ def read_mask(source: Source) -> LabelMap:
 
 
 @contextmanager
-def whole_or_absent(path: Path) -> Iterator[Path]:
+def whole_or_absent(path: Place) -> Iterator[Path]:
     """A name to write to, which becomes `path` only if the writing ends well."""
+    if isinstance(path, S3Path):
+        with TemporaryDirectory() as folder:
+            yield Path(folder, path.name)
+            path.write_bytes(Path(folder, path.name).read_bytes())
+        return
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{PARTIAL}{uuid4().hex[:8]}-{path.name[-200:]}")
     try:

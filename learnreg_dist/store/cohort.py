@@ -8,15 +8,17 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import ScanError, UsageError
 from ..formats.bids import label_of
+from ..formats.places import Place, for_each, is_there
+from ..formats.s3 import S3Path
 from ..formats.sources import Source
 from ..geometry import Affine, Grid, Image, Warp
 from . import fields
@@ -28,16 +30,18 @@ from .documents import (
     grid_to_json,
     read_json,
     remove,
+    remove_partial_files,
     require_version,
     write_json,
 )
+from .index import Index, Summary, without_collection
 
 FORMAT_VERSION = 1
 
 Record = dict[str, Any]
 
 _METADATA = "zarr.json"
-_OWN_NAMES = ("subjects", "template", "template_preview", "roster.json", "work", "report")
+_OWN_NAMES = ("subjects", "template", "template_preview", "roster.json", "index", "report")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +63,7 @@ def key_of(subject: str) -> str:
     return f"{label_of(subject)[:32]}-{hashlib.sha256(subject.encode(errors='surrogatepass')).hexdigest()[:16]}"
 
 
-def _write_group(path: Path, attributes: dict[str, Any]) -> None:
+def _write_group(path: Place, attributes: dict[str, Any]) -> None:
     write_json(path / _METADATA, {"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=None)
 
 
@@ -73,11 +77,11 @@ def describe_input(source: Source) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class CohortStore:
-    path: Path
+    path: Place
     attributes: dict[str, Any]
 
     @classmethod
-    def open(cls, path: Path) -> "CohortStore":
+    def open(cls, path: Place) -> "CohortStore":
         try:
             attributes = read_json(path / _METADATA)["attributes"]
             if attributes["format"] != "learnreg-cohort":
@@ -90,9 +94,13 @@ class CohortStore:
         return cls(path.absolute(), attributes)
 
     @classmethod
-    def existing(cls, path: Path, settings: dict[str, Any]) -> "CohortStore | None":
+    def existing(cls, path: Place, settings: dict[str, Any]) -> "CohortStore | None":
         """The store that a run with these settings may go on with, or None if the place is free."""
-        if (path / _METADATA).exists():
+        try:
+            found = (path / _METADATA).exists()
+        except OSError as error:
+            raise UsageError(f"{path}: cannot be read ({error.strerror})") from None
+        if found:
             store = cls.open(path)
             if changed := differences(store.settings, as_json(settings)):
                 raise UsageError(
@@ -101,12 +109,12 @@ class CohortStore:
             return store
         if path.exists() and not path.is_dir():
             raise UsageError(f"{path}: is a file, and a folder is needed")
-        if taken := [name for name in _OWN_NAMES if os.path.lexists(path / name)]:
+        if taken := [name for name in _OWN_NAMES if is_there(path / name)]:
             raise UsageError(f"{path}: is not a learnreg store, but holds {taken[0]}, a name that a store needs")
         return None
 
     @classmethod
-    def create(cls, path: Path, settings: dict[str, Any], space: str, grid: Grid) -> "CohortStore":
+    def create(cls, path: Place, settings: dict[str, Any], space: str, grid: Grid) -> "CohortStore":
         head = {"format": "learnreg-cohort", "format_version": FORMAT_VERSION, "software": SOFTWARE}
         _write_group(path, {**head, "settings": settings, "space": space, "grid": grid_to_json(grid)})
         return cls.open(path)
@@ -138,15 +146,14 @@ class CohortStore:
     def template_preview(self) -> np.ndarray:
         return fields.read_array(self.path / "template_preview")[0]
 
-    def work(self, subject: str | None = None) -> Path:
-        """Where the patches of the subjects in flight lie."""
-        return self.path / "work" / (key_of(subject) if subject else "")
+    def index(self) -> Index:
+        return Index(self.path / "index")
 
     @property
-    def report(self) -> Path:
+    def report(self) -> Place:
         return self.path / "report"
 
-    def picture(self, subject: str) -> Path:
+    def picture(self, subject: str) -> Place:
         return self.report / "pictures" / f"{key_of(subject)}.jpg"
 
     def roster(self) -> dict[str, str]:
@@ -161,7 +168,7 @@ class CohortStore:
     def write_roster(self, roster: dict[str, str]) -> None:
         write_json(self.path / "roster.json", roster)
 
-    def _folder(self, subject: str) -> Path:
+    def _folder(self, subject: str) -> Place:
         return self.path / "subjects" / key_of(subject)
 
     def record(self, subject: str) -> Record | None:
@@ -174,34 +181,66 @@ class CohortStore:
         except (ValueError, KeyError, TypeError):
             return {"subject": subject, "state": "failed", "error": f"{path}: the record is damaged", "warnings": []}
 
-    def write_record(self, record: Record) -> None:
-        _write_group(self._folder(record["subject"]), record)
+    def _stamp(self, subject: str) -> str | None:
+        """Size and time of a record's file, or None if there is none. In S3, where asking is dear, it is empty."""
+        if isinstance(self.path, S3Path):
+            return ""
+        with suppress(FileNotFoundError):
+            stat = os.stat(f"{self.path}/subjects/{key_of(subject)}/{_METADATA}")  # noqa: PTH116 (a third of the time)
+            return f"{stat.st_size}@{stat.st_mtime_ns}"
+        return None
 
-    def _finish(self, subject: str, state: str, **rest: Any) -> None:
+    def summaries(self, subjects: Iterable[str]) -> dict[str, Summary]:
+        """Of those subjects that are not pending. A record is read only if the index has no true summary of it."""
+        if isinstance(self.path, S3Path):
+            folders = {path.name for path in (self.path / "subjects").iterdir()}
+            subjects = (subject for subject in subjects if key_of(subject) in folders)
+
+        def summary(subject: str) -> Summary | None:
+            stamp, cached = self._stamp(subject), index.get(subject)
+            if stamp is None:
+                return None
+            if cached and cached.stamp == stamp:
+                return cached
+            record = self.record(subject)
+            return Summary.of(record, stamp) if record else None
+
+        with without_collection():
+            index, asked = self.index().read(), list(subjects)
+            return {subject: found for subject, found in zip(asked, for_each(summary, asked), strict=True) if found}
+
+    def write_record(self, record: Record) -> Summary:
+        _write_group(self._folder(record["subject"]), record)
+        return Summary.of(record, self._stamp(record["subject"]) or "")
+
+    def _finish(self, subject: str, state: str, **rest: Any) -> Summary:
         finished = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self.write_record({"subject": subject, "state": state, "software": SOFTWARE, "finished": finished, **rest})
+        remove_partial_files(self._folder(subject))
+        head = {"subject": subject, "state": state, "software": SOFTWARE, "finished": finished}
+        return self.write_record({**head, **rest})
+
+    def _erase(self, subject: str) -> None:
+        (self._folder(subject) / _METADATA).unlink(missing_ok=True)
+        remove(self._folder(subject))
+        self.picture(subject).unlink(missing_ok=True)
 
     def erase(self, subjects: Iterable[str]) -> None:
-        """Make subjects pending, and delete what is kept of them."""
-        for subject in subjects:
-            (self._folder(subject) / _METADATA).unlink(missing_ok=True)
-            remove(self._folder(subject))
-            remove(self.work(subject))
-            self.picture(subject).unlink(missing_ok=True)
+        """Make subjects pending, and delete what is kept of them. The index must no longer hold them."""
+        for_each(self._erase, list(subjects))
 
-    def write_failure(self, subject: str, error: str) -> None:
-        self.erase([subject])
-        self._finish(subject, "failed", error=error, warnings=[])
+    def write_failure(self, subject: str, error: str) -> Summary:
+        self._erase(subject)
+        return self._finish(subject, "failed", error=error, warnings=[])
 
-    def write_result(self, subject: str, result: Result, inputs: list[dict[str, Any]], seconds: float) -> None:
-        self.erase([subject])
+    def write_result(self, subject: str, result: Result, inputs: list[dict[str, Any]], seconds: float) -> Summary:
+        """It deletes nothing, so a worker that was given up for lost cannot spoil the result of its successor."""
         folder = self._folder(subject)
         fields.write_field(folder / "residual", result.warp.residual)
         fields.write_array(folder / "preview", result.preview)
         if result.uncertainty:
             grid = grid_to_json(result.uncertainty.grid)
             fields.write_array(folder / "uncertainty", result.uncertainty.values.astype(np.float16), grid=grid)
-        self._finish(
+        return self._finish(
             subject,
             "done",
             error=None,

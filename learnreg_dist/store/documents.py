@@ -1,36 +1,69 @@
 """The JSON and file handling that the stores share."""
 
 import json
+import os
 import shutil
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from ..errors import UsageError
+from ..formats.places import Place, for_each
+from ..formats.s3 import S3Path
 from ..formats.volumes import PARTIAL, whole_or_absent
 from ..geometry import Grid
 
 SOFTWARE = version("learnreg")
 
 
-def write_json(path: Path, document: Any, *, indent: int | None = 1) -> None:
-    with whole_or_absent(path) as partial:
-        partial.write_text(json.dumps(document, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+def write_bytes(path: Place, data: bytes) -> None:
+    """The file appears whole or not at all, even if the machine dies."""
+    if isinstance(path, S3Path):
+        path.write_bytes(data)
+        return
+    with whole_or_absent(path) as partial, partial.open("wb") as stream:
+        stream.write(data)
+        stream.flush()
+        os.fsync(stream.fileno())
 
 
-def read_json(path: Path) -> Any:
+def write_json(path: Place, document: Any, *, indent: int | None = 1) -> None:
+    write_bytes(path, (json.dumps(document, indent=indent, allow_nan=False) + "\n").encode())
+
+
+def read_json(path: Place) -> Any:
     return json.loads(path.read_bytes())
 
 
-def remove(folder: Path) -> None:
-    if folder.exists():
+def json_line(document: Any) -> bytes:
+    """One line of ASCII. msgspec is several times faster than `json`, but cannot escape, nor take a broken name."""
+    with suppress(UnicodeEncodeError):
+        if (line := msgspec.json.encode(document)).isascii():
+            return line
+    return json.dumps(document).encode()
+
+
+def from_json_line(line: bytes) -> Any:
+    try:
+        return msgspec.json.decode(line)
+    except msgspec.DecodeError:
+        return json.loads(line)
+
+
+def remove(folder: Place) -> None:
+    if isinstance(folder, S3Path):
+        for_each(S3Path.unlink, list(folder.files()))
+    elif folder.exists():
         shutil.rmtree(folder)
 
 
-def remove_partial_files(folder: Path) -> None:
+def remove_partial_files(folder: Place) -> None:
     """Delete what writers that were killed left behind."""
-    for path in folder.glob(f"{PARTIAL}*"):
-        path.unlink()
+    for path in folder.glob(f"{PARTIAL}*") if isinstance(folder, Path) else ():
+        path.unlink(missing_ok=True)
 
 
 def as_json(value: Any) -> Any:
@@ -46,7 +79,7 @@ def grid_from_json(fields: Any) -> Grid:
     return Grid(fields["shape"], fields["voxel_to_world"])
 
 
-def require_version(where: Path, found: Any, newest: int) -> None:
+def require_version(where: Place, found: Any, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise UsageError(
             f"{where}: its format version is {found!r}, and this learnreg reads up to {newest}; upgrade it"

@@ -1,36 +1,46 @@
 """Arrays in the cohort store: one chunk each, so one file and one writer."""
 
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec
 
+from ..formats.places import Place
 from ..geometry import Displacement
-from .documents import grid_from_json, grid_to_json
+from .documents import grid_from_json, grid_to_json, remove_partial_files, write_bytes
 
 STEP_MM = 1 / 256
 
 
-def write_array(path: Path, values: np.ndarray, **attributes: Any) -> None:
-    values = np.ascontiguousarray(values)
+def write_array(path: Place, values: np.ndarray, **attributes: Any) -> None:
+    """Nothing is deleted, and each file is replaced whole, so writing the same array again can do no harm."""
+    import zarr  # here, since `status` has no use for it
+
+    values, files = np.ascontiguousarray(values), dict[str, Any]()
     zarr.create_array(
-        path,
+        zarr.storage.MemoryStore(files),
         data=values,
         chunks=values.shape,
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each axis
+        compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
         attributes={**attributes, "crc32": zlib.crc32(values.data)},
         config={"write_empty_chunks": True},
-        overwrite=True,
     )
+    remove_partial_files(path)
+    for name, content in files.items():
+        write_bytes(path / name, content.to_bytes())
 
 
-def read_array(path: Path) -> tuple[np.ndarray, dict[str, Any]]:
+def read_array(path: Place) -> tuple[np.ndarray, dict[str, Any]]:
     """Raises `ValueError` for any damage. Zarr reads a lost chunk as zeros, which would pass for the identity."""
+    import zarr
+    from zarr.buffer.cpu import Buffer
+
     try:
-        array = zarr.open_array(path, mode="r")
+        files: dict[str, Any] = {"zarr.json": Buffer.from_bytes((path / "zarr.json").read_bytes())}
+        array = zarr.open_array(zarr.storage.MemoryStore(files), mode="r+")
+        chunk = array.metadata.encode_chunk_key((0,) * array.ndim)
+        files[chunk] = Buffer.from_bytes((path / chunk).read_bytes())
         values, attributes = np.ascontiguousarray(array[...]), dict(array.attrs)
     except (OSError, RuntimeError, ValueError, TypeError) as error:
         raise ValueError(f"{path} cannot be read ({error})") from None
@@ -48,7 +58,7 @@ def rounded(field: Displacement) -> Displacement:
     return Displacement(field.grid, _steps(field) * np.float32(STEP_MM))
 
 
-def write_field(path: Path, field: Displacement) -> None:
+def write_field(path: Place, field: Displacement) -> None:
     """Whole steps, differenced along each axis in turn. A smooth field leaves numbers near 0, which pack well."""
     numbers = _steps(field).astype(np.int32)
     for axis in (1, 2, 3):
@@ -59,7 +69,7 @@ def write_field(path: Path, field: Displacement) -> None:
     write_array(path, unsigned.view(f"u{narrow.itemsize}"), step_mm=STEP_MM, grid=grid_to_json(field.grid))
 
 
-def read_field(path: Path) -> Displacement:
+def read_field(path: Place) -> Displacement:
     unsigned, attributes = read_array(path)
     numbers = (unsigned >> 1).astype(np.int32) ^ -(unsigned & 1).astype(np.int32)
     for axis in (1, 2, 3):

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ScanError, UsageError
 from ..formats import tables
 from ..formats.headers import Header, read_header
+from ..formats.places import local, place
 from ..formats.sources import Source
 from ..formats.volumes import exact_labels, scaled, stored_volumes, write_series
 from ..geometry import Grid, Image, Warp
@@ -58,7 +59,7 @@ def apply(
     With `inverse` it goes the other way. Images are interpolated once, onto the grid of `reference`,
     or else the template's or the subject's own. Points are the columns x, y and z, in RAS millimetres.
     """
-    store, file, to = CohortStore.open(Path(out)), Path(file), Path(to)
+    store, file, to = CohortStore.open(place(out)), local(file), local(to)
     if subject not in store.roster():
         subject, *others = select(store, [subject])
         if others:

@@ -2,15 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 from ..errors import UsageError
+from ..formats.places import Place, place
 
 PathLike = str | os.PathLike[str]
 
 
-def paths(inputs: PathLike | Sequence[PathLike]) -> list[Path]:
-    return [Path(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+def paths(inputs: PathLike | Sequence[PathLike]) -> list[Place]:
+    return [place(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
 
 
 def names(given: str | Sequence[str]) -> list[str]:

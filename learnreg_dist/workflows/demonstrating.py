@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..formats.places import local
 from ..formats.templates import default_template
 from ..formats.volumes import write_nifti
 from ..geometry import Displacement, Image, Warp
@@ -35,7 +36,7 @@ class Demo:
 
 def demo(out: PathLike, *, workers: int | None = None, progress: Progress | None = None) -> Demo:
     """Simulate a few subjects from the default template in `out/scans`, and register them into the store `out`."""
-    out, progress = Path(out), progress or Progress()
+    out, progress = local(out), progress or Progress()
     image, template = read_template(default_template(), FINEST_MM)
     made: dict[str, tuple[Image, Warp]] = {}
     for number in range(1, _SUBJECTS + 1):
@@ -52,4 +53,4 @@ def demo(out: PathLike, *, workers: int | None = None, progress: Progress | None
         pictures.append((subject, *(preview(warp.pull(normalised(scan), template.grid)) for warp in (affine, found))))
     if pictures:
         before_and_after(out / "before_after.png", Overlay(store.template_preview()), pictures)  # type: ignore[arg-type]
-    return Demo(rows, errors, out / "before_after.png", write_report(out))
+    return Demo(rows, errors, out / "before_after.png", Path(write_report(out)))

@@ -15,10 +15,11 @@ from ..errors import ScanError, UsageError
 from ..formats import fsl, itk
 from ..formats.bids import Name
 from ..formats.headers import SHEARED, read_header
+from ..formats.places import local, place
 from ..formats.tables import write_table
 from ..formats.volumes import scaled, stored_volumes, write_nifti
 from ..geometry import Displacement, Image, Warp
-from ..runtime.session import available_cores
+from ..runtime.allocation import available_cores
 from ..settings import require_one_of
 from ..store.cohort import CohortStore, Record, source_of
 from ..store.documents import SOFTWARE, grid_from_json, read_json, write_json
@@ -173,7 +174,7 @@ def export(
     """Write transforms, warped scans, Jacobians and a quality table, for some subjects or for all."""
     require_one_of("format", format, FORMATS)
     require_workers(workers)
-    store, result, progress = CohortStore.open(Path(out)), Export(Path(to)), progress or Progress()
+    store, result, progress = CohortStore.open(place(out)), Export(local(to)), progress or Progress()
     chosen = select(store, names(subjects)) if subjects else list(store.roster())
     _describe(store, result.path, format)
     writer, workers = _Writer(store, result.path, format, inverse), workers or available_cores()

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
+from ..formats.places import place
 from ..store.cohort import CohortStore
 from ..store.documents import remove_partial_files
 from ..store.locking import claimed
@@ -21,17 +21,18 @@ class Forgotten:
 
 def forget(out: PathLike, subjects: str | Sequence[str]) -> Forgotten:
     """Delete subjects from a store and its report. A participant's label stands for all their scans."""
-    store = CohortStore.open(Path(out))
+    store = CohortStore.open(place(out))
     with claimed(store.path):
         roster, chosen = store.roster(), select(store, names(subjects))
         page = store.report / "index.html"
         had_report = page.exists()
         # The roster goes last, so that an interrupted call can be made again.
         page.unlink(missing_ok=True)
+        gone = set(chosen)
+        store.index().replace(store.summaries(subject for subject in roster if subject not in gone))
         store.erase(chosen)
         for folder in (store.path, store.report, store.report / "pictures"):
             remove_partial_files(folder)
-        gone = set(chosen)
         store.write_roster({subject: image for subject, image in roster.items() if subject not in gone})
         if had_report:
             write_report(out)

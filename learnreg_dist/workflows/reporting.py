@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ScanError
+from ..formats.places import place
+from ..formats.volumes import whole_or_absent
 from ..report.methods import methods
 from ..report.page import MEASURES, write_page
 from ..report.pictures import Overlay
@@ -29,33 +31,31 @@ def _cells(row: SubjectStatus) -> list[Any]:
 def _with_pictures(store: CohortStore, rows: list[SubjectStatus], progress: Progress) -> list[SubjectStatus]:
     """Draw the pictures that are missing. The store deletes a subject's picture along with its result."""
     overlay = Overlay(store.template_preview())
-    overlay.save(store.report / "pictures" / "template.jpg", store.template_preview())
+    with whole_or_absent(store.report / "pictures" / "template.jpg") as path:
+        overlay.save(path, store.template_preview())
+    there = set((store.report / "pictures").iterdir())
     missing = [
-        number for number, row in enumerate(rows) if row.state == "done" and not store.picture(row.subject).exists()
+        number for number, row in enumerate(rows) if row.state == "done" and store.picture(row.subject) not in there
     ]
     for drawn, number in enumerate(missing, 1):
         row = rows[number]
         try:
-            overlay.save(store.picture(row.subject), store.preview(row.subject))
+            with whole_or_absent(store.picture(row.subject)) as path:
+                overlay.save(path, store.preview(row.subject))
         except ScanError as error:
             rows[number] = replace(row, state="failed", error=str(error), reasons=[])
         progress.update("drawing", drawn, len(missing))
     return rows
 
 
-def write_report(out: PathLike, *, progress: Progress | None = None) -> Path:
-    """Write `report/index.html` in a store, and return its path. The `report` folder stands alone."""
-    store = CohortStore.open(Path(out))
+def write_report(out: PathLike, *, progress: Progress | None = None) -> Path | str:
+    """Write `report/index.html` in a store, and return its path or its address in S3. The folder stands alone."""
+    store = CohortStore.open(place(out))
     rows = _with_pictures(store, statuses(store), progress or Progress())
     rows.sort(key=lambda row: (_WORST_FIRST.index(_state(row)), row.quality.get("similarity", 0)))
     paragraph, references = methods(store.settings, store.space, store.attributes["software"])
     cells = [_cells(row) for row in rows]
-    write_page(
-        store.report / "index.html",
-        cells,
-        name=store.path.name,
-        space=store.space,
-        methods=paragraph,
-        references=references,
-    )
-    return Path(out) / "report" / "index.html"
+    with whole_or_absent(store.report / "index.html") as path:
+        write_page(path, cells, name=store.path.name, space=store.space, methods=paragraph, references=references)
+    page = place(out) / "report" / "index.html"
+    return page if isinstance(page, Path) else str(page)

@@ -1,12 +1,13 @@
 """What a store holds."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from ..errors import UsageError
 from ..formats.bids import is_named
+from ..formats.places import place
 from ..store import flags
 from ..store.cohort import CohortStore
+from ..store.index import Summary, without_collection
 from .arguments import PathLike
 
 
@@ -27,12 +28,16 @@ class SubjectStatus:
         return bool(self.reasons)
 
 
+_PENDING = Summary("pending", None, [], {}, [], "")
+
+
+@without_collection()
 def statuses(store: CohortStore) -> list[SubjectStatus]:
-    rows = []
-    for subject, image in store.roster().items():
-        record = store.record(subject) or {"state": "pending", "error": None, "warnings": []}
-        quality = record.get("quality", {})
-        rows.append(SubjectStatus(subject, record["state"], image, record["error"], record["warnings"], [], quality))
+    roster, rows = store.roster(), []
+    summaries = store.summaries(roster)
+    for subject, image in roster.items():
+        state, error, warnings, quality, *_ = summaries.get(subject, _PENDING)
+        rows.append(SubjectStatus(subject, state, image, error, list(warnings), [], quality or {}))
     done = [row for row in rows if row.state == "done"]
     for row, reasons in zip(done, flags.reasons([row.quality for row in done]), strict=True):
         row.reasons.extend(reasons)
@@ -41,7 +46,7 @@ def statuses(store: CohortStore) -> list[SubjectStatus]:
 
 def status(out: PathLike) -> list[SubjectStatus]:
     """Every subject of a store, in the order in which they were first given. It is safe during a run."""
-    return statuses(CohortStore.open(Path(out)))
+    return statuses(CohortStore.open(place(out)))
 
 
 def select(store: CohortStore, names: list[str]) -> list[str]:
