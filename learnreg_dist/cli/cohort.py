@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..settings import METRICS, PRESETS, REFINERS, Settings
-from .options import Inputs, Store, Template, Workers
+from ..settings import METRICS, PRESETS, REFINERS, TIMEOUT_MINUTES, Settings
+from .options import Address, Inputs, Store, Template, Workers
 
 
 def register(
@@ -26,6 +26,10 @@ def register(
     ] = None,
     contrast: Annotated[str, Option(metavar="T1w|T2w", help="Which to take where a folder has both.")] = "T1w",
     workers: Workers = None,
+    address: Address = None,
+    timeout_minutes: Annotated[
+        float, Option(metavar="N", help="Give up an attempt at a subject after this long.")
+    ] = TIMEOUT_MINUTES,
     dashboard: Annotated[bool, Option(help="Serve Ray's dashboard on this machine.")] = True,
     dry_run: Annotated[
         bool, Option("--dry-run", help="List subjects, header problems, time and disk; do nothing.")
@@ -61,11 +65,12 @@ def register(
             participants=participants,
             contrast=contrast,
             workers=workers,
+            address=address,
+            timeout_minutes=timeout_minutes,
             dashboard=dashboard,
             progress=progress,
         )
-    summaries.print_outcome(rows)
-    raise typer.Exit(0 if all(row.state == "done" for row in rows) else 1)
+    raise typer.Exit(0 if summaries.print_result(rows) else 1)
 
 
 def demo(

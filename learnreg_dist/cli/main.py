@@ -1,11 +1,12 @@
 """The entry point: the commands, and how errors become exit statuses."""
 
+import signal
 import sys
 
 import typer
 
 from ..errors import LearnregError, UsageError
-from . import cohort, results, train
+from . import clusters, cohort, results, train
 
 app = typer.Typer(
     help="Register whole cohorts of brain MRI to a template.",
@@ -22,12 +23,16 @@ for command in (
     results.export,
     results.apply,
     cohort.forget,
+    clusters.run,
+    clusters.submit,
+    clusters.node,
 ):
     app.command()(command)
 app.add_typer(train.app, name="train")
 
 
 def main() -> None:
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that what was started is stopped
     try:
         app(prog_name="learnreg")
     except (LearnregError, OSError) as error:

@@ -13,4 +13,13 @@ Inputs = Annotated[
 ]
 Store = Annotated[Path, Argument(metavar="OUT", help="The folder that `register` wrote.")]
 Template = Annotated[Path | None, Option(metavar="FILE", help="The template.", show_default="MNI152 2009a")]
+Address = Annotated[
+    str | None,
+    Option(
+        "--address",
+        metavar="ADDRESS",
+        help="A running Ray cluster: HOST:PORT, `auto`, or the folder of `learnreg node`.",
+        show_default="a private Ray",
+    ),
+]
 Workers = Annotated[int | None, Option(metavar="N", help="CPU cores to use.", show_default="all that are granted")]

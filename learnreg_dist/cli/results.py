@@ -1,7 +1,5 @@
 """The commands that read a cohort store."""
 
-import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -11,16 +9,17 @@ from typer import Argument, Option
 from .options import Store, Workers
 
 
-def status(out: Store, as_json: Annotated[bool, Option("--json", help="Print every subject as JSON.")] = False) -> None:
+def status(
+    out: Store,
+    as_json: Annotated[bool, Option("--json", help="Print every subject as JSON.")] = False,
+    watch: Annotated[bool, Option("--watch", help="Print counts and pace until no subject is pending.")] = False,
+) -> None:
     """Say which subjects are done, failed, pending or flagged."""
     from ..workflows import status as workflow
     from . import summaries
 
-    rows = workflow.status(out)
-    if as_json:
-        print(json.dumps([asdict(row) | {"flagged": row.flagged} for row in rows], indent=1))
-    else:
-        summaries.print_status(rows)
+    rows = summaries.watch(lambda: workflow.status(out)) if watch else workflow.status(out)
+    (summaries.print_json if as_json else summaries.print_status)(rows)
 
 
 def export(

@@ -1,18 +1,21 @@
 """Results in words, on standard output."""
 
-from collections import Counter
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from rich.filesize import decimal
 
-from .terminal import duration, printable
+from ..store.documents import json_line
+from .terminal import console, duration, printable
 
 if TYPE_CHECKING:
     from ..workflows.registering import Plan
     from ..workflows.status import SubjectStatus
 
 _MOST_LINES = 50
+_WATCH_SECONDS, _LOOKS_IN_PACE = 5.0, 30
 
 
 def _print_some(lines: Sequence[str]) -> None:
@@ -22,24 +25,57 @@ def _print_some(lines: Sequence[str]) -> None:
         print(f"... and {len(lines) - _MOST_LINES} more; `learnreg status --json` has them all")
 
 
-def _print_counts(rows: Sequence["SubjectStatus"]) -> None:
+def _counts(rows: Sequence["SubjectStatus"]) -> str:
     states = Counter(row.state for row in rows)
     flagged = sum(row.flagged for row in rows)
-    print(f"{states['done']} done ({flagged} flagged), {states['failed']} failed, {states['pending']} pending")
+    return f"{states['done']} done ({flagged} flagged), {states['failed']} failed, {states['pending']} pending"
 
 
 def print_outcome(rows: Sequence["SubjectStatus"]) -> None:
     _print_some([f"{row.subject} is flagged: {'; '.join(row.reasons)}" for row in rows if row.flagged])
     if warned := sum(bool(row.warnings) for row in rows):
         print(f"{warned} with warnings; `learnreg status` lists them")
-    _print_counts(rows)
+    print(_counts(rows))
 
 
 def print_status(rows: Sequence["SubjectStatus"]) -> None:
     _print_some([f"failed   {row.subject}: {row.error}" for row in rows if row.error])
     _print_some([f"flagged  {row.subject}: {'; '.join(row.reasons)}" for row in rows if row.flagged])
     _print_some([f"warning  {row.subject}: {'; '.join(row.warnings)}" for row in rows if row.warnings])
-    _print_counts(rows)
+    print(_counts(rows))
+
+
+def print_json(rows: Sequence["SubjectStatus"]) -> None:
+    """A list, with a line for each subject."""
+    print("[\n" + b",\n".join(json_line({**vars(row), "flagged": row.flagged}) for row in rows).decode() + "\n]")
+
+
+def print_result(result: Any) -> bool:
+    """What any workflow returned: subjects, or a path, or an object with a path. False if some subjects failed."""
+    if isinstance(result, list):
+        print_outcome(result)
+        return all(row.state == "done" for row in result)
+    failed = getattr(result, "failed", {})
+    _print_some([*getattr(result, "warnings", ()), *(f"{subject} failed: {why}" for subject, why in failed.items())])
+    print(printable(f"Written: {getattr(result, 'path', result)}"))
+    return not failed
+
+
+def watch(look: Callable[[], list["SubjectStatus"]]) -> list["SubjectStatus"]:
+    """A line on standard error for each look. Four fifths of the time are spent asleep, however large the store."""
+    looks: deque[tuple[float, int]] = deque(maxlen=_LOOKS_IN_PACE)
+    while True:
+        started, rows = time.monotonic(), look()
+        pending = sum(row.state == "pending" for row in rows)
+        looks.append((started, pending))
+        line, (since, then) = f"{time.strftime('%H:%M:%S')}  {_counts(rows)}", looks[0]
+        if then > pending > 0:
+            pace = (then - pending) / (started - since)
+            line += f"; {3600 * pace:.0f} an hour, {duration(pending / pace)} left"
+        console.print(line)
+        if rows and not pending:
+            return rows
+        time.sleep(max(_WATCH_SECONDS, 4 * (time.monotonic() - started)))
 
 
 def print_plan(plan: "Plan") -> None:

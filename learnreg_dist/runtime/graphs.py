@@ -1,16 +1,31 @@
 """Dask graphs on Ray. This is the one module that touches Dask-on-Ray."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+import importlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from types import ModuleType
+from typing import Any
 
 import ray
 from dask.task_spec import DataNode, Task, TaskRef
-from ray.util.dask import RayDaskCallback, ray_dask_get
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ..errors import LearnregError
-from .session import TASK_CPUS
+from .metrics import timed
 
-Item = TypeVar("Item")
+
+@cache
+def _dask_on_ray() -> Any:
+    """Imported without its optimiser of data frames, which would cost each worker two seconds for pandas."""
+    unused = ModuleType("ray.util.dask.optimizations")
+    vars(unused)["dataframe_optimize"] = None  # what it is anyway, with any Dask since 2025
+    sys.modules.setdefault(unused.__name__, unused)
+    return importlib.import_module("ray.util.dask")
+
+
+def _stage(function: Callable[..., Any], _after: Any, *arguments: Any) -> Any:
+    with timed(function.__name__):
+        return function(*arguments)
 
 
 def _on_actor(*_: Any) -> None:
@@ -18,15 +33,18 @@ def _on_actor(*_: Any) -> None:
 
 
 class Graph:
-    """One subject's work. Building and submitting it never waits for a result."""
+    """One item's work, built by a worker. It runs on that worker's core, so it must be a chain.
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    Its tasks belong to the worker, and end if that does. Their names hold no subject's id, since Ray keeps a
+    time series for each name.
+    """
+
+    def __init__(self) -> None:
         self._nodes: dict[str, Any] = {}
         self._actor_calls: dict[str, tuple[Any, tuple[Any, ...]]] = {}
 
     def _key(self, label: str) -> str:
-        return f"{label} {self._name} #{len(self._nodes)}"
+        return f"{label} #{len(self._nodes)}"
 
     def shared(self, reference: ray.ObjectRef) -> TaskRef:
         """A value that is already in Ray's object store."""
@@ -34,9 +52,10 @@ class Graph:
         self._nodes[key] = DataNode(key, reference)
         return TaskRef(key)
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def call(self, function: Callable[..., Any], *arguments: Any, after: TaskRef | None = None) -> TaskRef:
+        """`after` is a task that must end first, though its result is not needed."""
         key = self._key(function.__name__)
-        self._nodes[key] = Task(key, function, *arguments)
+        self._nodes[key] = Task(key, _stage, function, after, *arguments)
         return TaskRef(key)
 
     def call_actor(self, method: Any, *arguments: Any) -> TaskRef:
@@ -50,53 +69,12 @@ class Graph:
         method, arguments = self._actor_calls[key]
         return method.remote(*(results[each.key] if isinstance(each, TaskRef) else each for each in arguments))
 
-    def submit(self, result: TaskRef) -> ray.ObjectRef:
-        callbacks = [RayDaskCallback(ray_presubmit=self._intercept)._ray_callback]
-        options = {"num_cpus": TASK_CPUS, "max_retries": 2}
-        return ray_dask_get(self._nodes, result.key, ray_persist=True, ray_callbacks=callbacks, ray_remote_args=options)
-
-
-def one_task(name: str, function: Callable[..., Any], *arguments: Any) -> ray.ObjectRef:
-    graph = Graph(name)
-    nodes = [graph.shared(each) if isinstance(each, ray.ObjectRef) else each for each in arguments]
-    return graph.submit(graph.call(function, *nodes))
-
-
-class Failure(str):
-    """Why an item has no result, in words for the user."""
-
-    @classmethod
-    def of(cls, error: BaseException) -> "Failure":
-        cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
-        if isinstance(cause, LearnregError):
-            return cls(cause)
-        return cls(f"{type(cause).__name__}: {next(iter(str(cause).strip().splitlines()), '')}")
-
-
-def in_lanes(
-    items: Iterable[Item], lanes: int, submit: Callable[[Item, int], ray.ObjectRef]
-) -> Iterator[tuple[Item, Any]]:
-    """Each item with its result or its `Failure`, as they finish. A lane holds one item at a time.
-
-    An item's graph is a chain, so with a lane for each core every core has one thing to do, and the
-    driver's memory does not depend on the number of items.
-    """
-    waiting, free = iter(items), list(range(lanes))
-    running: dict[ray.ObjectRef, tuple[Item, int]] = {}
-
-    def fill() -> None:
-        for lane, item in zip(list(free), waiting, strict=False):
-            free.remove(lane)
-            running[submit(item, lane)] = item, lane
-
-    fill()
-    while running:
-        (finished,), _ = ray.wait(list(running))
-        item, lane = running.pop(finished)
-        free.append(lane)
-        fill()
-        try:
-            result = ray.get(finished)
-        except ray.exceptions.RayError as error:
-            result = Failure.of(error)
-        yield item, result
+    def compute(self, result: TaskRef) -> Any:
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        return _dask_on_ray().ray_dask_get(
+            self._nodes,
+            result.key,
+            num_workers=1,
+            ray_callbacks=[_dask_on_ray().RayDaskCallback(ray_presubmit=self._intercept)._ray_callback],
+            ray_remote_args={"num_cpus": 0, "max_retries": 0, "scheduling_strategy": here},  # `lanes` retries
+        )

@@ -2,21 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from .. import kernels
 from ..errors import ScanError, UsageError
+from ..formats.places import Place
 from ..formats.sources import Source, about
 from ..formats.volumes import read_scan
 from ..geometry import Image
 from ..registration.preparation import Template
-from ..runtime.session import Session, private_ray
+from ..runtime.session import Session, joined_ray, private_ray
 from .progress import Progress
 
 
-def read_template(path: Path, finest_mm: float) -> tuple[Image, Template]:
+def read_template(path: Place, finest_mm: float) -> tuple[Image, Template]:
     """The template as it is, and ready for use. A fault in it is a fault of the call."""
     try:
         image = read_scan(Source(str(path)))[0]
@@ -27,9 +27,14 @@ def read_template(path: Path, finest_mm: float) -> tuple[Image, Template]:
 
 
 @contextmanager
-def ray_session(workers: int | None, progress: Progress, *, dashboard: bool) -> Iterator[Session]:
+def ray_session(
+    workers: int | None, address: str | None, progress: Progress, *, dashboard: bool, dns: bool
+) -> Iterator[Session]:
+    """`dns` lets a private Ray look up names, which S3 needs."""
     kernels.load()  # compiled here once, so that the workers find them in the cache
-    with threadpool_limits(1), private_ray(workers, dashboard=dashboard) as session:
+    ray = joined_ray(address, workers) if address else private_ray(workers, dashboard=dashboard, dns=dns)
+    with threadpool_limits(1), ray as session:
         if session.dashboard:
-            progress.note(f"Ray dashboard: {session.dashboard} (its token is in {session.token_file})")
+            token = f" (its token is in {session.token_file})" if session.token_file else ""
+            progress.note(f"Ray dashboard: {session.dashboard}{token}")
         yield session

@@ -1,24 +1,28 @@
 """Registering a cohort."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
-from ..errors import ScanError
+from ..errors import LearnregError, ScanError, UsageError
 from ..formats.cohort import Subject, find_subjects, refuse_clashes
 from ..formats.headers import read_header
+from ..formats.places import Place, for_each, is_address, local, place
 from ..formats.sources import Source
 from ..formats.templates import default_template, space_of
 from ..geometry import Image
 from ..registration.preparation import Template
 from ..registration.quality import preview
 from ..registration.recipes import FINEST_MM, Recipe, recipe_for
-from ..runtime.session import available_cores
-from ..settings import Settings
-from ..store.cohort import CohortStore, describe_input
-from ..store.documents import remove
-from ..store.locking import claimed
+from ..runtime.allocation import available_cores
+from ..runtime.checks import is_full_disk
+from ..runtime.session import Session
+from ..settings import TIMEOUT_MINUTES, Settings
+from ..store.cohort import CohortStore, Record, describe_input
+from ..store.flags import own_reasons
+from ..store.index import Index, Summary
+from ..store.locking import Lease, claimed
 from ..store.models import BUNDLED, Model, load_model
 from .arguments import PathLike, names, paths, require_workers
 from .common import ray_session, read_template
@@ -38,7 +42,7 @@ class _Call:
     """A call that has been checked. Nothing is written before one exists."""
 
     subjects: list[Subject]
-    template_path: Path
+    template_path: Place
     image: Image
     template: Template
     model: Model | None
@@ -52,11 +56,11 @@ class _Call:
         cls, subjects: list[Subject], template: PathLike | None, settings: Settings, workers: int | None
     ) -> "_Call":
         require_workers(workers)
-        path, recipe = Path(template or default_template()), recipe_for(settings)
+        path, recipe = place(template or default_template()), recipe_for(settings)
         model = (
             None
             if settings.init == "none"
-            else load_model(BUNDLED if settings.init == "bundled" else Path(settings.init))
+            else load_model(BUNDLED if settings.init == "bundled" else local(settings.init))
         )
         samples = settings.samples if settings.uncertainty else 0
         image, prepared = read_template(path, FINEST_MM)
@@ -73,23 +77,54 @@ class _Call:
         return cls(subjects, path, image, prepared, model, recipe, samples, described)
 
 
-def _is_finished(store: CohortStore, subject: Subject, progress: Progress, *, note_moves: bool) -> bool:
-    """Whether the store has a result of these very files. They are read only if their place or dates changed."""
+def _is_unchanged(summary: Summary, subject: Subject) -> bool:
+    return summary.state == "done" and summary.inputs == [[each.path, each.stamp()] for each in subject.steering]
+
+
+def _compared(store: CohortStore, subject: Subject, progress: Progress) -> Record | None:
+    """The record of a subject whose files were moved or touched, brought up to date; or None if they differ."""
     record = store.record(subject.id)
     if record is None or record["state"] != "done" or len(record["inputs"]) != len(subject.steering):
-        return False
-    pairs = list(zip(record["inputs"], subject.steering, strict=True))
-    if all((old["path"], old["stamp"]) == (new.path, new.stamp()) for old, new in pairs):
-        return True
+        return None
     try:
         inputs = [describe_input(source) for source in subject.steering]
     except ScanError as error:
         progress.note(f"{subject.id} keeps its earlier result, since its input cannot be compared: {error}")
-        return True
+        return record
     same = [each["sha256"] for each in inputs] == [each["sha256"] for each in record["inputs"]]
-    if same and note_moves:
-        store.write_record({**record, "inputs": inputs})
-    return same
+    return {**record, "inputs": inputs} if same else None
+
+
+def _doubtful(summaries: dict[str, Summary], subjects: list[Subject]) -> list[Subject]:
+    """Those that have failed, or whose files have another place or date than their result's."""
+    known = [subject for subject in subjects if subject.id in summaries]
+    unchanged = for_each(lambda subject: _is_unchanged(summaries[subject.id], subject), known)
+    return [subject for subject, same in zip(known, unchanged, strict=True) if not same]
+
+
+def _resume(
+    store: CohortStore, roster: dict[str, str], subjects: list[Subject], progress: Progress
+) -> tuple[Index, list[Subject], dict[str, int]]:
+    """Erase the results that no longer hold. Returns the index, the subjects to do, and how many are in each state."""
+    summaries, index = store.summaries(roster), store.index()
+    doubtful = _doubtful(summaries, subjects)
+    for subject in doubtful:
+        del summaries[subject.id]
+    index.replace(summaries)
+
+    def settle(subject: Subject) -> Summary | None:
+        if record := _compared(store, subject, progress):
+            return store.write_record(record)
+        store.erase([subject.id])
+        return None
+
+    for subject, summary in zip(doubtful, for_each(settle, doubtful), strict=True):
+        if summary:
+            summaries[subject.id] = summary
+            index.add(subject.id, summary)
+    todo = [subject for subject in subjects if subject.id not in summaries]
+    flagged = sum(bool(own_reasons(summaries[each.id].quality)) for each in subjects if each.id in summaries)
+    return index, todo, {"done": len(subjects) - len(todo), "failed": 0, "flagged": flagged, "pending": len(todo)}
 
 
 def _roster_with(store: CohortStore, subjects: list[Subject]) -> dict[str, str]:
@@ -98,23 +133,50 @@ def _roster_with(store: CohortStore, subjects: list[Subject]) -> dict[str, str]:
     return roster
 
 
-def _run(
-    store: CohortStore, call: _Call, todo: list[Subject], workers: int | None, dashboard: bool, progress: Progress
-) -> None:
-    with ray_session(workers, progress, dashboard=dashboard) as session:
+@dataclass(frozen=True)
+class _Run:
+    store: CohortStore
+    lease: Lease
+    index: Index
+    counts: dict[str, int]
+    progress: Progress
+
+    def _fail(self, subject: Subject, failure: str) -> Summary:
+        error = failure if any(source.path in failure for source in subject.steering) else f"{subject.image}: {failure}"
+        self.progress.note(f"{subject.id} failed: {error}")
+        return self.store.write_failure(subject.id, error)
+
+    def register(self, session: Session, call: _Call, todo: list[Subject], minutes: float) -> None:
         from ..runtime.cohort import register_subjects
+        from ..runtime.metrics import reported
         from ..runtime.stages import Job
 
-        job = Job(store, call.template, call.recipe, call.model and call.model.design, call.samples)
-        skipped, total = len(call.subjects) - len(todo), len(call.subjects)
-        progress.update("registering", skipped, total)
-        for done, (subject, failure) in enumerate(register_subjects(session, job, call.model, todo), skipped + 1):
-            if failure is not None:
-                named = any(source.path in failure for source in subject.steering)
-                error = str(failure) if named else f"{subject.image}: {failure}"
-                store.write_failure(subject.id, error)
-                progress.note(f"{subject.id} failed: {error}")
-            progress.update("registering", done, total)
+        job = Job(self.store, call.template, call.recipe, call.model and call.model.design, call.samples)
+        counts, total = self.counts, len(call.subjects)
+        self.progress.update("registering", counts["done"], total)
+        outcomes = register_subjects(session, job, call.model, todo, self.progress.note, minutes)
+        with reported(counts), closing(outcomes):
+            for subject, outcome in outcomes:
+                self.lease.require_held()
+                summary = outcome if isinstance(outcome, Summary) else self._fail(subject, str(outcome))
+                self.index.add(subject.id, summary)
+                counts["pending"] -= 1
+                counts[summary.state] += 1
+                counts["flagged"] += bool(summary.quality and own_reasons(summary.quality))
+                self.progress.update("registering", total - counts["pending"], total)
+
+
+@contextmanager
+def _stopping_when_full(out: Place) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not is_full_disk(error):
+            raise
+        raise LearnregError(
+            f"the disk is full ({error.strerror}: {error.filename or f'{out}, or the temporary folder of a node'})."
+            " Finished subjects are kept: make room, and run this again"
+        ) from None
 
 
 def register(
@@ -126,6 +188,8 @@ def register(
     participants: Sequence[str] = (),
     contrast: str = "T1w",
     workers: int | None = None,
+    address: str | None = None,
+    timeout_minutes: float = TIMEOUT_MINUTES,
     dashboard: bool = True,
     progress: Progress | None = None,
 ) -> list[SubjectStatus]:
@@ -133,25 +197,28 @@ def register(
 
     Subjects that are finished already are skipped. One that fails does not stop the rest, and is
     tried again by the next call. `UsageError` is raised before any work if the call itself is wrong.
+    `address` names a running Ray cluster; without it a private one is started.
     """
-    out, progress = Path(out), progress or Progress()
+    folder, progress = place(out), progress or Progress()
+    if not timeout_minutes > 0:
+        raise UsageError("timeout_minutes must be above 0")
     subjects = find_subjects(paths(inputs), names(participants), contrast)
     call = _Call.check(subjects, template, settings or Settings(), workers)
-    CohortStore.existing(out, call.described)
-    with claimed(out):
-        store = CohortStore.existing(out, call.described)
-        store = store or CohortStore.create(out, call.described, space_of(call.template_path), call.image.grid)
+    CohortStore.existing(folder, call.described)
+    with _stopping_when_full(folder), claimed(folder) as lease:
+        store = CohortStore.existing(folder, call.described)
+        store = store or CohortStore.create(folder, call.described, space_of(call.template_path), call.image.grid)
         store.keep_template(call.image, preview(call.template.image))
-        store.write_roster(_roster_with(store, subjects))
-        todo = [subject for subject in subjects if not _is_finished(store, subject, progress, note_moves=True)]
+        roster = _roster_with(store, subjects)
+        store.write_roster(roster)
+        index, todo, counts = _resume(store, roster, subjects, progress)
         if len(todo) < len(subjects):
             progress.note(f"Skipping {len(subjects) - len(todo)} finished of {len(subjects)} subjects.")
-        store.erase(subject.id for subject in todo)
-        try:
-            if todo:
-                _run(store, call, todo, workers, dashboard, progress)
-        finally:
-            remove(store.work())
+        if todo:
+            in_s3 = is_address(str(folder)) or any(is_address(file.path) for each in todo for file in each.steering)
+            with ray_session(workers, address, progress, dashboard=dashboard, dns=in_s3) as session:
+                _Run(store, lease, index, counts, progress).register(session, call, todo, timeout_minutes)
+        index.flush()
         asked = {subject.id for subject in subjects}
         return [row for row in statuses(store) if row.subject in asked]
 
@@ -197,11 +264,12 @@ def plan(
     """What `register` would do, judged from the scans' headers. Nothing is written, and Ray is not started."""
     settings, subjects = settings or Settings(), find_subjects(paths(inputs), names(participants), contrast)
     call = _Call.check(subjects, template, settings, workers)
-    if store := CohortStore.existing(Path(out), call.described):
-        _roster_with(store, subjects)
-    rows = [
-        _inspect(each, bool(store and _is_finished(store, each, Progress(), note_moves=False))) for each in subjects
-    ]
+    finished = set[str]()
+    if store := CohortStore.existing(place(out), call.described):
+        summaries = store.summaries(_roster_with(store, subjects))
+        stale = [each.id for each in _doubtful(summaries, subjects) if not _compared(store, each, Progress())]
+        finished = summaries.keys() - stale
+    rows = for_each(lambda subject: _inspect(subject, subject.id in finished), subjects)
     count, workers = sum(not row.finished and not row.error for row in rows), workers or available_cores()
     size = call.template.image.values.size / _MEASURED_VOXELS
     predictions = max(call.samples, 1) * _PREDICTION_SECONDS * call.template.spacing**3 * (call.model is not None)

@@ -1,0 +1,1 @@
+../learnreg_dist/runtime/learnreg.sbatch
