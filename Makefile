@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint bundled
 
 install: .venv/installed
 
@@ -21,3 +21,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Trains the bundled model again. IXI is a folder of <id>_T1w.nii.gz beside <id>_dseg.nii.gz: see docs/training.md.
+bundled: install
+	$(BIN)/learnreg train momentum $(IXI) --out build/bundled --anatomy --minutes 80 --workers 1 --credit \
+	  'IXI data set (brain-development.org), with automatic DLMUSE labels from CBICA NiChart. CC BY-SA 3.0'
+	cp build/bundled/* learnreg_dist/store/bundled/

@@ -56,6 +56,8 @@ class TrainingSettings:
     """`targets` copies LDDMM's momenta; `deformation` scores the shot result; `both` starts with the first."""
     labels: bool = True
     """Whether the scans' labels, where they have any, steer the training."""
+    anatomy: bool = False
+    """Whether a network first learns to recognise the labelled regions, and then guides prediction and refinement."""
     cross_contrast: bool = False
     architecture: str = "compact"
     output: str = "momentum"
@@ -76,7 +78,11 @@ class TrainingSettings:
             raise UsageError("minutes must be above 0, validation from 0 to below 1, and the seed 0 or more")
         if self.output != "momentum" and self.chosen_loss != "targets":
             raise UsageError(f"a model that predicts {self.output} can be trained on targets only")
+        if self.anatomy and (not self.labels or self.architecture != "compact" or self.chosen_loss != "deformation"):
+            raise UsageError("the anatomy network needs labels, the compact architecture and the loss `deformation`")
 
     @property
     def chosen_loss(self) -> str:
+        if self.anatomy and self.loss is None:
+            return "deformation"
         return self.loss or ("both" if (self.architecture, self.output) == ("compact", "momentum") else "targets")

@@ -10,6 +10,7 @@ from phantoms import brain, directional_derivatives, smooth_noise, subject, tiss
 from learnreg_dist import TrainingSettings, UsageError, kernels
 from learnreg_dist.geometry import Affine, Displacement, Grid, Image, Warp
 from learnreg_dist.learning import lessons
+from learnreg_dist.learning.anatomy import Frame
 from learnreg_dist.learning.augmentation import TrainingScan, plain_pair, varied_pair
 from learnreg_dist.learning.design import Design, Scale, design_for
 from learnreg_dist.learning.inputs import CHANNELS
@@ -17,6 +18,7 @@ from learnreg_dist.learning.networks import Predictor, build_networks
 from learnreg_dist.learning.patches import PatchGrid
 from learnreg_dist.learning.prediction import Estimate, advance, advance_along, pose
 from learnreg_dist.learning.trainer import Trainer
+from learnreg_dist.registration.guidance import Guide
 from learnreg_dist.registration.quality import mean_dice
 from learnreg_dist.registration.shooting import Geodesic
 from learnreg_dist.store.models import BUNDLED, load_model
@@ -155,12 +157,12 @@ def test_a_restored_trainer_goes_on_exactly_as_the_first():
 def test_dropout_samples_differ_by_seed_and_repeat_with_it():
     model, image = load_model(BUNDLED), brain(4.0)
     fixed, step = Image(image.grid, image.values / 100), model.design.steps()[0]
+    predictor = Predictor(model.design, model.weights)
+    codes = predictor.recognise(fixed, Frame.of(fixed))
     shift = Affine.taking(np.zeros(3), np.full(3, 3.0), np.eye(3))
-    question = pose(model.design, step, fixed, fixed, shift, Estimate.at(Displacement.identity(fixed.grid)))
-    predictor, patches = (
-        Predictor(model.design, model.weights),
-        question.patches.cut(question.inputs, question.kept[:1]),
-    )
+    start, guide = Estimate.at(Displacement.identity(fixed.grid)), Guide(codes, codes).match(fixed.grid)
+    question = pose(model.design, step, fixed, fixed, shift, start, guide)
+    patches = question.patches.cut(question.inputs, question.kept[:1])
     one, plain, again, two, plain_again = (predictor(step.network, patches, seed) for seed in (1, None, 1, 2, None))
     np.testing.assert_array_equal(one, again)
     np.testing.assert_array_equal(plain, plain_again)

@@ -29,7 +29,7 @@ def affine_only(affine):
 
 def register(template, scan, **settings):
     alignment, recipe = align(template, scan), recipe_for(Settings(init="none", **settings))
-    field = recipe.run("fine", template, alignment, recipe.run("coarse", template, alignment, None))
+    field = recipe.run(template, alignment)
     return alignment, Warp(alignment.affine, unfolded(field))
 
 

@@ -74,7 +74,7 @@ def test_targets_come_from_t1_and_labels_while_the_network_is_shown_t2(scans, tm
     _, _, (_, other_moving, other_momentum) = stored_target(scans, tmp_path / "t2", cross_contrast=True)
     _, _, (_, _, unlabelled_momentum) = stored_target(scans, tmp_path / "plain", labels=False)
     inside = moving.values > 0.45
-    assert np.corrcoef(moving.values[inside], other_moving.values[inside])[0, 1] < -0.3
+    assert 0.3 < np.corrcoef(moving.values[inside], other_moving.values[inside])[0, 1] < 0.99  # T2, turned over
     np.testing.assert_array_equal(momentum, other_momentum)
     assert not np.array_equal(momentum, unlabelled_momentum)
 

@@ -28,6 +28,9 @@ def momentum(
         ),
     ] = Default.loss,
     labels: Annotated[bool, Option(help="Let the scans' labels steer the training.")] = Default.labels,
+    anatomy: Annotated[
+        bool, Option("--anatomy", help="Also learn to recognise the labelled regions, and register by them.")
+    ] = Default.anatomy,
     cross_contrast: Annotated[
         bool, Option("--cross-contrast", help="Show the network each subject's T2 scan, with targets from its T1.")
     ] = Default.cross_contrast,
@@ -48,6 +51,7 @@ def momentum(
         pairs=pairs,
         loss=loss,
         labels=labels,
+        anatomy=anatomy,
         cross_contrast=cross_contrast,
         architecture=architecture,
         output=output,

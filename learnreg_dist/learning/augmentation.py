@@ -1,5 +1,6 @@
 """Training pairs, varied in shape and appearance so that a model does not depend on its scanner or template."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,11 @@ from ..geometry import Affine, Displacement, Grid, Image, LabelMap, Warp, compos
 from ..registration.matching import ImageMatch, LabelMatch, Match
 from ..registration.metrics import LocalCorrelation
 from ..registration.preparation import bright_level
+from .anatomy import SPACING_MM, Frame, tissue_points
 
 _WHOLE_HEAD_TEMPLATES, _WHOLE_HEAD_SUBJECTS = 0.04, 0.3
-_ENLARGED_VENTRICLES, _OTHER_CONTRAST, _BLURRED_TEMPLATES, _RESAMPLED_TEMPLATES = 0.3, 0.08, 0.2, 0.5
+_ENLARGED_VENTRICLES, _UNEVEN_REGIONS, _BLURRED_TEMPLATES, _RESAMPLED_TEMPLATES = 0.3, 0.15, 0.15, 0.5
+_CROP_VOXELS = 56
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +119,15 @@ def _with_larger_ventricles(scan: TrainingScan, random: Generator) -> TrainingSc
     return scan.warped(Warp(Affine(), growth), scan.image.grid)
 
 
-def _restyled(image: Image, random: Generator, *, blur: bool = False, invert: bool = False) -> Image:
-    """Another contrast curve, sharpness, bias field and noise level."""
-    knots = np.array([0, 0.04, 0.25, 0.5, 0.75, 1.0, 1.5])
-    if invert:  # roughly T2: bright fluid, dark white matter
-        levels = np.array([0, 1.0, random.uniform(0.8, 1.1), random.uniform(0.5, 0.7), 0.42, 0.33, 0.3])
-    else:
-        levels = np.cumsum([0, *np.diff(knots ** np.exp(random.normal(-0.1, 0.25))) * np.exp(random.normal(0, 0.2, 6))])
-        levels /= levels[-2]
+def _restyled(scan: TrainingScan, random: Generator, *, blur: bool = False) -> Image:
+    """What the network is shown, with another contrast curve, sharpness, bias field and noise level."""
+    assert scan.shown
+    image, knots = scan.shown, np.array([0, 0.04, 0.25, 0.5, 0.75, 1.0, 1.5])
+    if scan.labels and random.random() < _UNEVEN_REGIONS:  # as other sequences, and lesions, light them
+        gains = np.exp(random.normal(0, 0.08, 1009))[scan.labels.labels % np.int64(1009)]
+        image = Image(image.grid, image.values * Image(image.grid, gains).smoothed(2.0).values)
+    levels = np.cumsum([0, *np.diff(knots ** np.exp(random.normal(-0.1, 0.25))) * np.exp(random.normal(0, 0.2, 6))])
+    levels /= levels[-2]
     image = Image(image.grid, np.interp(image.values, knots, levels))
     if blur:
         values = image.smoothed(random.uniform(1.0, 2.5)).values
@@ -142,12 +146,11 @@ def plain_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float) -> 
 
 
 def varied_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float, random: Generator) -> Pair:
-    other_contrast = moving.shown is None and random.random() < _OTHER_CONTRAST
     if random.random() < _ENLARGED_VENTRICLES:
         moving = _with_larger_ventricles(moving, random)
     tight = random.random(2) < 0.6
     whole_template = random.random() < _WHOLE_HEAD_TEMPLATES
-    whole_subject = not other_contrast and (whole_template or random.random() < _WHOLE_HEAD_SUBJECTS)
+    whole_subject = whole_template or random.random() < _WHOLE_HEAD_SUBJECTS
     fixed = stripped(replace(fixed, shown=None), tight[0], keep_head=whole_template)
     moving = stripped(moving, tight[1], keep_head=whole_subject)
     if random.random() < 0.5:
@@ -155,15 +158,30 @@ def varied_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float, ra
     fixed = upright(fixed, spacing_mm, random)
     centre = moving.image.grid.corners().mean(1)
     slip = Affine.taking(centre, centre + random.normal(0, 0.7, 3), np.eye(3) + random.normal(0, 0.008, (3, 3)))
-    assert fixed.shown and moving.shown
     return Pair(
-        replace(fixed, shown=_restyled(fixed.shown, random, blur=random.random() < _BLURRED_TEMPLATES)),
-        replace(
-            moving,
-            shown=_restyled(moving.shown, random, invert=other_contrast),
-            template_to_scan=slip @ moving.template_to_scan,
-        ),
+        replace(fixed, shown=_restyled(fixed, random, blur=random.random() < _BLURRED_TEMPLATES)),
+        replace(moving, shown=_restyled(moving, random), template_to_scan=slip @ moving.template_to_scan),
     )
+
+
+def varied_crops(scan: TrainingScan, random: Generator) -> Iterator[tuple[Image, LabelMap, Frame]]:
+    """Parts of a labelled scan, each as it might lie in another template, with that template's frame."""
+    if random.random() < _ENLARGED_VENTRICLES:
+        scan = _with_larger_ventricles(scan, random)
+    scan = stripped(scan, random.random() < 0.6, keep_head=random.random() < _WHOLE_HEAD_SUBJECTS)
+    brain = tissue_points(scan.image)
+    while True:
+        size = random.uniform(0.94, 1.18) * np.exp(random.normal(0, 0.04, 3))
+        linear = Rotation.from_rotvec(random.normal(0, [0.14, 0.06, 0.06])).as_matrix() * size
+        affine = scan.template_to_scan @ Affine.taking(np.zeros(3), np.zeros(3), linear)
+        own = Frame.around(affine.inverse()(brain))
+        frame = Frame(own.centre + random.normal(0, 1.5, 3), own.spread * np.exp(random.normal(0, 0.02, 3)))
+        first = own.centre + random.uniform(-1.2, 1.2, 3) * own.spread - SPACING_MM * _CROP_VOXELS / 2
+        grid = Grid.upright((_CROP_VOXELS,) * 3, SPACING_MM, first)
+        assert scan.shown and scan.labels
+        shown, labels = scan.shown.resampled(grid, affine), scan.labels.resampled(grid, affine)
+        crop = TrainingScan(shown, Affine(), labels, shown)
+        yield _restyled(crop, random, blur=random.random() < _BLURRED_TEMPLATES / 2), labels, frame
 
 
 def _mirrored(scan: TrainingScan) -> TrainingScan:

@@ -7,6 +7,9 @@ from ..errors import UsageError
 from ..registration.shooting import Kernel
 from ..settings import TrainingSettings
 
+ANATOMY = "anatomy"
+MOST_REGIONS = 512
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -53,6 +56,8 @@ class Design:
     width: int = 32
     dropout: float = 0.1
     prune: bool = True
+    regions: int = 0
+    """How many regions the anatomy network tells apart; 0 if the model has no such network."""
 
     def __post_init__(self) -> None:
         if self.architecture not in ("compact", "thesis"):
@@ -61,6 +66,8 @@ class Design:
             raise ValueError(f"unknown output {self.output!r}")
         if not self.scales or not 0 < self.width <= 1024 or not 0 <= self.dropout < 1:
             raise ValueError("a design needs a scale, a width from 1 to 1024, and a dropout from 0 to below 1")
+        if not 0 <= self.regions <= MOST_REGIONS:
+            raise ValueError(f"the anatomy network takes up to {MOST_REGIONS} regions")
         for scale in self.scales:
             if scale.patch % 8 != (0 if self.architecture == "compact" else 7):
                 raise ValueError(f"the {self.architecture} architecture cannot take patches of {scale.patch}")
@@ -79,12 +86,12 @@ class Design:
         return cls(**{**fields, "scales": scales})
 
 
-COARSE = Scale(4.0, (4.0, 8.0, 16.0), time_steps=2, patch=48, stride=44, passes=2, geodesics=3)
+COARSE = Scale(4.0, (4.0, 8.0, 16.0), time_steps=2, patch=48, stride=44, passes=2, geodesics=2)
 FINE = Scale(2.0, (2.0, 5.0), time_steps=1, patch=32, stride=30, geodesics=3)
 THESIS = replace(COARSE, patch=15, stride=14)
 
 
-def design_for(settings: TrainingSettings) -> Design:
+def design_for(settings: TrainingSettings, regions: int = 0) -> Design:
     """LDDMM targets exist at one scale, so a model that is trained on them alone has that one."""
     scales: tuple[Scale, ...] = (THESIS,) if settings.architecture == "thesis" else (COARSE, FINE)
     width, dropout = (64, 0.2) if settings.architecture == "thesis" else (Design.width, Design.dropout)
@@ -96,6 +103,6 @@ def design_for(settings: TrainingSettings) -> Design:
         if settings.stride is not None:
             scales = tuple(replace(scale, stride=settings.stride) for scale in scales)
         width = width if settings.width is None else settings.width
-        return Design(scales, settings.architecture, settings.output, width, dropout, settings.prune)
+        return Design(scales, settings.architecture, settings.output, width, dropout, settings.prune, regions)
     except ValueError as error:
         raise UsageError(str(error)) from None

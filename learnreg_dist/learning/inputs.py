@@ -7,31 +7,33 @@ is also handed what it would otherwise spend most of its weights on computing.
 import numpy as np
 
 from .. import kernels
-from ..registration.matching import log_jacobian
+from ..registration.matching import ImageMatch, log_jacobian
 from ..registration.metrics import LocalCorrelation
 
-CHANNELS = 12
-FORCE = slice(4, 7)
+CHANNELS, GUIDED_CHANNELS = 12, 15
+FORCE, GUIDE_FORCE = slice(4, 7), slice(12, 15)
 
 _METRIC = LocalCorrelation(radius=2, variance_floor=3e-4)
 _FOREGROUND = 0.15
 
 
-def _local_contrast(images: np.ndarray) -> np.ndarray:
+def local_contrast(images: np.ndarray) -> np.ndarray:
     detail = images - kernels.smooth(images, 1.5)
     return detail / np.sqrt(kernels.smooth(detail * detail, 1.5) + np.float32(1e-3))
 
 
-def network_inputs(fixed: np.ndarray, warped: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def network_inputs(fixed: np.ndarray, warped: np.ndarray, offsets: np.ndarray, guide: ImageMatch | None) -> np.ndarray:
     """Channels, each of a size near 1, for the template, the subject as warped so far, and that warp in voxels."""
-    inputs = np.empty((CHANNELS, *fixed.shape), np.float32)
+    inputs = np.empty((GUIDED_CHANNELS if guide else CHANNELS, *fixed.shape), np.float32)
     inputs[0], inputs[1] = fixed, warped
-    inputs[2:4] = _local_contrast(inputs[:2])
+    inputs[2:4] = local_contrast(inputs[:2])
     squared, derivative = kernels.local_correlation(inputs[:1], inputs[1:2], _METRIC.radius, _METRIC.variance_floor)
     inputs[FORCE] = kernels.saturate(kernels.weighted_gradient(inputs[1:2], derivative), gain=4, limit=4)
     inputs[7] = 2 * squared[0]
     inputs[8:11] = kernels.saturate(offsets - kernels.smooth(offsets, 1.5), gain=4, limit=4)
     inputs[11] = 2 * log_jacobian(offsets)
+    if guide:
+        inputs[GUIDE_FORCE] = kernels.saturate(guide.force(offsets)[1], gain=4, limit=4)
     inputs[:2] *= 2
     return inputs
 

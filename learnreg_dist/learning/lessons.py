@@ -1,44 +1,68 @@
-"""What the networks learn from one pair.
+"""What the networks learn from one scan or one pair.
 
 Either they copy the momentum that the LDDMM optimiser found (the thesis's way), or their answer is
 shot and scored, and the score's derivative comes back through the shooting. Every pair costs the
 same sequence of updates, which keeps data-parallel workers in step.
 """
 
-from itertools import groupby
+from itertools import groupby, islice
 
 import numpy as np
 from numpy.random import Generator
 
 from .. import kernels
 from ..geometry import Affine, Displacement, Grid, Image, Warp
-from ..registration.demons import Level, demons
+from ..registration.guidance import Guide
 from ..registration.matching import Match, Roughness
-from ..registration.metrics import LocalCorrelation
-from ..registration.preparation import Template
-from ..registration.problem import Problem
 from ..registration.quality import mean_dice
 from ..registration.shooting import Geodesic
-from .augmentation import Pair
-from .design import Step
+from . import anatomy
+from .augmentation import Pair, TrainingScan, varied_crops
+from .design import ANATOMY, Step
+from .networks import recognise
 from .prediction import Estimate, advance_along, pose
 from .trainer import Trainer
 
 _ROUGHNESS = Roughness(shear=0.055, volume=0.06)
 _BOX_PATCHES = 2  # along each axis: finer scales learn on boxes, for more updates in the same time
-_BOXES = 2
-_OPTIMISED_STARTS = 0.5  # share of pairs on which Demons runs after the first scale, as it does in a refined preset
-_OPTIMISER = Level(4.0, 20), Level(2.0, 10)
+_BOXES = 3
+_CROPS, _VOXELS_SCORED = 2, 12_000
+_RARITY_POWER = 0.4  # a small region's voxels are scored more often
+
+
+def learn_anatomy(trainer: Trainer, scan: TrainingScan, regions: np.ndarray, random: Generator) -> float:
+    """Teach the anatomy network one scan's labels. Returns the last cross entropy."""
+    for image, labels, frame in islice(varied_crops(scan, random), _CROPS):
+        inputs, voxels = anatomy.anatomy_inputs(image, frame)
+        voxels = voxels if len(voxels) else np.zeros(1, np.int64)
+        classes = anatomy.classes_of(labels.labels.ravel()[voxels], regions)
+        odds = np.cumsum(((np.bincount(classes) + 100.0) ** -_RARITY_POWER)[classes])
+        drawn = np.searchsorted(odds, np.sort(random.uniform(0, odds[-1], _VOXELS_SCORED)))
+        answer = trainer.answer(ANATOMY, inputs[None], voxels[drawn], learning=True)
+        probabilities, true = kernels.to_numpy(answer.detach().softmax(1)), (np.arange(len(drawn)), classes[drawn])
+        loss = -float(np.log(probabilities[true] + 1e-9).mean())
+        probabilities[true] -= 1
+        trainer.learn(ANATOMY, answer, probabilities / np.float32(len(drawn)))
+    return loss
+
+
+def _guide(trainer: Trainer, pair: Pair) -> Guide | None:
+    if not trainer.design.regions:
+        return None
+    grid = pair.fixed.image.grid.with_spacing(anatomy.SPACING_MM)
+    fixed, moving = pair.shown(grid)
+    frame = anatomy.Frame.of(fixed)
+    return Guide(*(recognise(trainer.networks, each, frame) for each in (fixed, moving.resampled(grid, pair.affine))))
 
 
 def _walk(
-    trainer: Trainer, steps: list[Step], pair: Pair, grid: Grid, estimate: Estimate, learn: bool
+    trainer: Trainer, steps: list[Step], pair: Pair, guide: Guide | None, grid: Grid, estimate: Estimate, learn: bool
 ) -> tuple[Estimate, float]:
     """Take the steps of one scale. If learning, also returns the loss after the last."""
     (fixed, moving), loss = pair.shown(grid), 0.0
-    match = pair.match(grid) if learn else None
+    match, codes = pair.match(grid) if learn else None, guide and guide.match(grid)
     for step in steps:
-        question = pose(trainer.design, step, fixed, moving, pair.affine, estimate)
+        question = pose(trainer.design, step, fixed, moving, pair.affine, estimate, codes)
         answer = trainer.answer(step.network, question.patches.cut(question.inputs, question.kept), learning=learn)
         blended = question.patches.blend(kernels.to_numpy(answer), question.kept)
         estimate, geodesic = advance_along(trainer.design, step, fixed, estimate, blended)
@@ -70,20 +94,17 @@ def _random_box(grid: Grid, step: Step, random: Generator) -> Grid:
 
 def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, first_scale: bool = True) -> float:
     """Train every scale on the score of its own answers, or all but the first. Returns the last loss."""
-    scales, whole = _by_scale(trainer), pair.fixed.image.grid
+    scales, whole, guide = _by_scale(trainer), pair.fixed.image.grid, _guide(trainer, pair)
     estimate = Estimate.at(Displacement.identity(whole))
     for number, steps in enumerate(scales):
         grid = whole.with_spacing(steps[0].scale.spacing_mm)
         if number == 0:
-            estimate, loss = _walk(trainer, steps, pair, grid, estimate, learn=first_scale)
-            if len(scales) > 1 and random.random() < _OPTIMISED_STARTS:
-                problem = Problem(Template(pair.fixed.image), pair.moving.image, pair.affine, LocalCorrelation())
-                estimate = Estimate.at(demons(problem, _OPTIMISER, estimate.total))
+            estimate, loss = _walk(trainer, steps, pair, guide, grid, estimate, learn=first_scale)
             continue
         for _ in range(_BOXES):
-            loss = _walk(trainer, steps, pair, _random_box(grid, steps[0], random), estimate, learn=True)[1]
+            loss = _walk(trainer, steps, pair, guide, _random_box(grid, steps[0], random), estimate, learn=True)[1]
         if number + 1 < len(scales):
-            estimate = _walk(trainer, steps, pair, grid, estimate, learn=False)[0]
+            estimate = _walk(trainer, steps, pair, guide, grid, estimate, learn=False)[0]
     return loss
 
 
@@ -115,10 +136,12 @@ def learn_from_target(trainer: Trainer, fixed: Image, moving: Image, momentum: n
 
 def examine(trainer: Trainer, pair: Pair) -> dict[str, float]:
     """Scores of a whole prediction, with the affine's beside them."""
-    grid = pair.fixed.image.grid
+    grid, guide = pair.fixed.image.grid, _guide(trainer, pair)
     start = estimate = Estimate.at(Displacement.identity(grid))
     for steps in _by_scale(trainer):
-        estimate = _walk(trainer, steps, pair, grid.with_spacing(steps[0].scale.spacing_mm), estimate, learn=False)[0]
+        estimate = _walk(
+            trainer, steps, pair, guide, grid.with_spacing(steps[0].scale.spacing_mm), estimate, learn=False
+        )[0]
     scores, match = {}, pair.match(grid)
     for prefix, displacement in (("affine_", start.total), ("", estimate.total.resampled(grid))):
         scores[f"{prefix}loss"] = match.gradient(displacement.in_voxels())[0] / np.prod(grid.shape).item()

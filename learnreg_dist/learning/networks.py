@@ -1,4 +1,4 @@
-"""The networks that map patches of `inputs` to patches of vectors."""
+"""The networks: those that map patches of `inputs` to patches of vectors, and the one that recognises anatomy."""
 
 from collections.abc import Mapping
 
@@ -7,10 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .design import Design
-from .inputs import CHANNELS, FORCE
+from ..geometry import Image
+from ..registration.guidance import Codes
+from . import anatomy
+from .design import ANATOMY, Design
+from .inputs import CHANNELS, FORCE, GUIDE_FORCE, GUIDED_CHANNELS
 
 _LAYOUT = torch.channels_last_3d
+_VOXELS_AT_ONCE = {"cpu": 2**12, "cuda": 2**20}  # on a CPU, the scores of more fall out of the cache
 
 
 def _unfold(cells: Tensor) -> Tensor:
@@ -29,34 +33,72 @@ class _Residual(nn.Module):
         return features + functional.silu(self.convolution(features))
 
 
-class CompactNetwork(nn.Module):
-    """A U-Net of three levels that works on cells of 2 × 2 × 2 voxels, an eighth of the cost of working on voxels.
+class _UNet(nn.Module):
+    """Three levels that work on cells of 2 × 2 × 2 voxels, an eighth of the cost of working on voxels."""
 
-    Its output is a vector plus a multiple of the local correlation force, both per voxel.
-    """
-
-    def __init__(self, width: int, dropout: float) -> None:
+    def __init__(
+        self, inputs: int, widths: tuple[int, int, int], depths: tuple[int, ...], outputs: int, dropout: float
+    ) -> None:
         super().__init__()
-        wide = 2 * width
-        self.enter = nn.Sequential(nn.Conv3d(CHANNELS, width, 2, stride=2), nn.SiLU(), _Residual(width))
-        self.down = nn.Sequential(nn.Conv3d(width, wide, 2, stride=2), _Residual(wide))
-        self.bottom = nn.Sequential(
-            nn.Conv3d(wide, wide, 2, stride=2), _Residual(wide), _Residual(wide), nn.Dropout3d(dropout)
+        top, middle, bottom = widths
+        enter, down, deep, up, leave = (
+            [_Residual(width) for _ in range(depth)]
+            for width, depth in zip((top, middle, bottom, middle, top), depths, strict=True)
         )
-        self.lift_bottom = nn.Conv3d(wide, 8 * wide, 1)
-        self.up = nn.Sequential(_Residual(wide), _Residual(wide), nn.Dropout3d(dropout))
-        self.lift = nn.Conv3d(wide, 8 * width, 1)
-        self.leave = nn.Sequential(_Residual(width), _Residual(width))
-        self.head = nn.Conv3d(width, 8 * 4, 1)
-        for parameter in self.head.parameters():
-            nn.init.zeros_(parameter)
+        self.enter = nn.Sequential(nn.Conv3d(inputs, top, 2, stride=2), nn.SiLU(), *enter)
+        self.down = nn.Sequential(nn.Conv3d(top, middle, 2, stride=2), *down)
+        self.bottom = nn.Sequential(nn.Conv3d(middle, bottom, 2, stride=2), *deep, nn.Dropout3d(dropout))
+        self.lift_bottom = nn.Conv3d(bottom, 8 * middle, 1)
+        self.up = nn.Sequential(*up, nn.Dropout3d(dropout))
+        self.lift = nn.Conv3d(middle, 8 * top, 1)
+        self.leave = nn.Sequential(*leave)
+        self.out = nn.Conv3d(top, 8 * outputs, 1)
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def per_voxel(self, inputs: Tensor) -> Tensor:
         top = self.enter(inputs)
         middle = self.down(top)
         middle = self.up(middle + _unfold(self.lift_bottom(self.bottom(middle))))
-        out = _unfold(self.head(self.leave(top + _unfold(self.lift(middle))))).float()
-        return out[:, :3] + out[:, 3:] * inputs[:, FORCE]
+        return _unfold(self.out(self.leave(top + _unfold(self.lift(middle)))))
+
+
+class CompactNetwork(_UNet):
+    """Its output is a vector plus a multiple of each force that it is shown, all per voxel."""
+
+    def __init__(self, width: int, dropout: float, guided: bool) -> None:
+        self.forces = (FORCE, GUIDE_FORCE) if guided else (FORCE,)
+        inputs = GUIDED_CHANNELS if guided else CHANNELS
+        super().__init__(inputs, (width, 2 * width, 2 * width), (1, 1, 2, 1, 1), 3 + len(self.forces), dropout)
+        for parameter in self.out.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        out = self.per_voxel(inputs).to(torch.float32, memory_format=torch.contiguous_format)
+        vectors = out[:, :3]
+        for number, force in enumerate(self.forces, 3):
+            vectors = vectors + out[:, number, None] * inputs[:, force].contiguous()
+        return vectors
+
+
+class AnatomyNetwork(_UNet):
+    """Scores the regions that some voxels of one image may lie in. Class 0 is no region."""
+
+    codes: Tensor
+
+    def __init__(self, width: int, regions: int) -> None:
+        super().__init__(anatomy.CHANNELS, (width, 2 * width, 3 * width), (1, 2, 2, 2, 1), 24, 0.0)
+        self.head = nn.Sequential(nn.Linear(24 + anatomy.CHANNELS, 64), nn.SiLU(), nn.Linear(64, regions + 1))
+        self.register_buffer("codes", torch.zeros(regions + 1, anatomy.CODE_LENGTH))
+
+    def _described(self, inputs: Tensor, voxels: Tensor) -> Tensor:
+        rows = (each.permute(0, 2, 3, 4, 1).flatten(0, 3) for each in (self.per_voxel(inputs), inputs))
+        return torch.cat([each.index_select(0, voxels) for each in rows], 1)
+
+    def forward(self, inputs: Tensor, voxels: Tensor) -> Tensor:
+        return self.head(self._described(inputs, voxels)).float()
+
+    def mean_codes(self, inputs: Tensor, voxels: Tensor) -> Tensor:
+        parts = self._described(inputs, voxels).split(_VOXELS_AT_ONCE[inputs.device.type])
+        return torch.cat([self.head(part).softmax(1) @ self.codes for part in parts]).float()
 
 
 class ThesisNetwork(nn.Module):
@@ -105,9 +147,14 @@ class ThesisNetwork(nn.Module):
 
 def build_networks(design: Design, device: str = "cpu") -> nn.ModuleDict:
     """Every network that the design names, with random weights."""
-    kind = CompactNetwork if design.architecture == "compact" else ThesisNetwork
-    names = dict.fromkeys(step.network for step in design.steps())
-    networks = nn.ModuleDict({name: kind(design.width, design.dropout) for name in names})
+    networks = nn.ModuleDict()
+    for name in dict.fromkeys(step.network for step in design.steps()):
+        if design.architecture == "compact":
+            networks[name] = CompactNetwork(design.width, design.dropout, guided=design.regions > 0)
+        else:
+            networks[name] = ThesisNetwork(design.width, design.dropout)
+    if design.regions:
+        networks[ANATOMY] = AnatomyNetwork(design.width, design.regions)
     return networks.to(device=device, memory_format=_LAYOUT)  # type: ignore[call-overload]
 
 
@@ -117,13 +164,21 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
     return torch.cpu._is_avx512_bf16_supported()
 
 
-def run_network(network: nn.Module, patches: np.ndarray) -> Tensor:
+def run_network(network: nn.Module, patches: np.ndarray, *voxels: np.ndarray, method: str = "__call__") -> Tensor:
     """The network on a batch of patches, in bfloat16 where the hardware has it."""
     device = next(network.parameters()).device
     halved = _has_fast_bfloat16(device)
     inputs = torch.from_numpy(patches).to(device, torch.bfloat16 if halved else torch.float32, memory_format=_LAYOUT)
     with torch.autocast(device.type, torch.bfloat16, enabled=halved):
-        return network(inputs)
+        return getattr(network, method)(inputs, *(torch.from_numpy(each).to(device) for each in voxels))
+
+
+def recognise(networks: nn.ModuleDict, image: Image, frame: anatomy.Frame) -> Codes:
+    """The codes of an image in template space. It is seen whole, since a voxel's region depends on far context."""
+    inputs, voxels = anatomy.anatomy_inputs(image.resampled(anatomy.whole_cells(image.grid)), frame)
+    with torch.no_grad():
+        answers = run_network(networks[ANATOMY], inputs[None], voxels, method="mean_codes")
+    return anatomy.as_codes(image.grid, voxels, answers.cpu().numpy())
 
 
 class Predictor:
@@ -132,6 +187,9 @@ class Predictor:
     def __init__(self, design: Design, weights: Mapping[str, np.ndarray], device: str = "cpu") -> None:
         self.networks = build_networks(design, device)
         self.networks.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+
+    def recognise(self, image: Image, frame: anatomy.Frame) -> Codes:
+        return recognise(self.networks, image, frame)
 
     def __call__(self, network: str, patches: np.ndarray, dropout_seed: int | None = None) -> np.ndarray:
         """With a seed, dropout stays on and the result is one sample of the network (Yang, sec. 5.2.2)."""

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import kernels
 from ..geometry import Affine, Displacement, Image, Warp, compose
+from ..registration.matching import ImageMatch
 from ..registration.shooting import Geodesic
 from .design import Design, Step
 from .inputs import foreground, network_inputs
@@ -39,22 +41,32 @@ class Question:
     kept: list[int]
 
 
-def pose(design: Design, step: Step, fixed: Image, moving: Image, affine: Affine, estimate: Estimate) -> Question:
+def pose(
+    design: Design,
+    step: Step,
+    fixed: Image,
+    moving: Image,
+    affine: Affine,
+    estimate: Estimate,
+    guide: ImageMatch | None = None,
+) -> Question:
     """Warp the subject back to the template, whose grid is that of the step, and choose the patches."""
     total = estimate.total.resampled(fixed.grid)
-    inputs = network_inputs(fixed.values, Warp(affine, total).pull(moving, fixed.grid).values, total.in_voxels())
+    inputs = network_inputs(fixed.values, Warp(affine, total).pull(moving, fixed.grid).values, total.in_voxels(), guide)
     patches = PatchGrid(fixed.grid.shape, step.scale.patch, step.scale.stride)
     kept = patches.occupied(foreground(inputs)) if design.prune else []
     return Question(inputs, patches, kept or list(range(len(patches.corners))))
 
 
-def advance(design: Design, step: Step, fixed: Image, estimate: Estimate, answer: np.ndarray) -> Estimate:
+def advance(
+    design: Design, step: Step, fixed: Image, estimate: Estimate, answer: np.ndarray, device: str | None = None
+) -> Estimate:
     """Take in the blended output of the step's network."""
-    return advance_along(design, step, fixed, estimate, answer)[0]
+    return advance_along(design, step, fixed, estimate, answer, device)[0]
 
 
 def advance_along(
-    design: Design, step: Step, fixed: Image, estimate: Estimate, answer: np.ndarray
+    design: Design, step: Step, fixed: Image, estimate: Estimate, answer: np.ndarray, device: str | None = None
 ) -> tuple[Estimate, Geodesic | None]:
     """`advance`, and the geodesic that it shot."""
     output = np.nan_to_num(answer).clip(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
@@ -64,7 +76,8 @@ def advance_along(
         settled = estimate.total.resampled(fixed.grid)
     geodesic, kernel = None, step.scale.kernel
     if design.output != "displacement":
-        momentum = output if design.output == "momentum" else kernel.momentum_of(output)
+        placed = kernels.to_device(output, device)
+        momentum = placed if design.output == "momentum" else kernel.momentum_of(placed)
         geodesic = Geodesic(momentum, kernel, step.scale.time_steps)
-    latest = Displacement.from_voxels(fixed.grid, output if geodesic is None else geodesic.offsets)
+    latest = Displacement.from_voxels(fixed.grid, output if geodesic is None else kernels.to_numpy(geodesic.offsets))
     return Estimate(compose(settled, latest), settled, output), geodesic

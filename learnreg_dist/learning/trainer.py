@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .design import Design
+from .design import ANATOMY, Design
 from .networks import build_networks, run_network
 
 # At 2.5e-3 the gradient's noise triples the weights within half an hour, and the scores stop rising.
 _MUON_RATE, _ADAM_RATE, _WEIGHT_DECAY = 9e-4, 7e-4, 0.2
 _THESIS_RATE = 1e-4
+_ANATOMY_BOOST = 2.5  # its labels give a far less noisy gradient than a deformation's score does
 _WARM_UP_STEPS = 30
 
 
@@ -23,10 +24,10 @@ def _rows(weight: Tensor) -> Tensor:
 class _Optimiser:
     """Muon for the compact network's hidden convolutions, and Adam for the rest."""
 
-    def __init__(self, network: nn.Module, compact: bool) -> None:
-        self.network = network
+    def __init__(self, network: nn.Module, compact: bool, boost: float) -> None:
+        self.network, self.boost, self.steps = network, boost, 0
         named = dict(network.named_parameters())
-        hidden = [name for name, weight in named.items() if compact and weight.ndim == 5 and "head" not in name]
+        hidden = [name for name, weight in named.items() if compact and weight.ndim == 5 and name != "out.weight"]
         self.matrices = [(named[name], _rows(named[name].detach())) for name in hidden]
         others = [weight for name, weight in named.items() if name not in hidden]
         rate = _ADAM_RATE if compact else _THESIS_RATE
@@ -37,7 +38,9 @@ class _Optimiser:
                 torch.optim.Muon(rows, _MUON_RATE, _WEIGHT_DECAY, momentum=0.9, adjust_lr_fn="match_rms_adamw")
             )
 
-    def step(self, rate_share: float) -> None:
+    def step(self, progress: float) -> None:
+        self.steps += 1
+        rate_share = self.boost * min(self.steps / _WARM_UP_STEPS, 1.0, max(1.3 * (1 - progress), 0.01))
         size = nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         if size.isfinite():
             for weight, matrix in self.matrices:
@@ -55,33 +58,42 @@ class Trainer:
     def __init__(
         self, design: Design, device: str = "cpu", share: Callable[[nn.Module], nn.Module] = lambda network: network
     ) -> None:
-        self.design, self.steps = design, 0
+        self.design = design
         self.progress = 0.0
-        """Share of the training time that has passed. The learning rate falls with it."""
+        """Share of the present phase of training that has passed. The learning rate falls with it."""
         self.networks = build_networks(design, device)
         self._shared = {name: share(network) for name, network in self.networks.items()}
         compact = design.architecture == "compact"
-        self._optimisers = {name: _Optimiser(network, compact) for name, network in self.networks.items()}
+        self._optimisers = {
+            name: _Optimiser(network, compact, _ANATOMY_BOOST if name == ANATOMY else 1.0)
+            for name, network in self.networks.items()
+        }
 
-    def answer(self, network: str, patches: np.ndarray, *, learning: bool) -> Tensor:
+    @property
+    def steps(self) -> int:
+        return sum(optimiser.steps for optimiser in self._optimisers.values())
+
+    def answer(self, network: str, patches: np.ndarray, *voxels: np.ndarray, learning: bool) -> Tensor:
         self.networks.train(learning)
         with torch.set_grad_enabled(learning):
-            return run_network(self._shared[network] if learning else self.networks[network], patches)
+            return run_network(self._shared[network] if learning else self.networks[network], patches, *voxels)
 
     def learn(self, network: str, answer: Tensor, by_answer: np.ndarray) -> None:
         """One update, from the derivative of the loss by an answer."""
         answer.backward(torch.from_numpy(by_answer).to(answer.device))
-        self.steps += 1
-        share = min(self.steps / _WARM_UP_STEPS, 1.0, max(1 - self.progress, 0.01))
-        self._optimisers[network].step(share)
+        self._optimisers[network].step(self.progress)
+
+    def set_codes(self, codes: np.ndarray) -> None:
+        self.networks.get_buffer(f"{ANATOMY}.codes").copy_(torch.from_numpy(codes))
 
     def weights(self) -> dict[str, np.ndarray]:
         return {name: value.contiguous().cpu().numpy().copy() for name, value in self.networks.state_dict().items()}
 
     def state(self) -> dict[str, np.ndarray]:
         """Weights and optimiser moments, as plain arrays."""
-        state = {"steps": np.array(self.steps)} | {f"weights/{name}": value for name, value in self.weights().items()}
+        state = {f"weights/{name}": value for name, value in self.weights().items()}
         for network, optimiser in self._optimisers.items():
+            state[f"steps/{network}"] = np.array(optimiser.steps)
             for number, part in enumerate(optimiser.parts):
                 for parameter, moments in part.state_dict()["state"].items():
                     for name, value in moments.items():
@@ -92,9 +104,9 @@ class Trainer:
         def under(prefix: str) -> dict[str, Tensor]:
             return {key[len(prefix) :]: torch.tensor(value) for key, value in state.items() if key.startswith(prefix)}
 
-        self.steps = int(state["steps"].item())
         self.networks.load_state_dict(under("weights/"))
         for network, optimiser in self._optimisers.items():
+            optimiser.steps = int(state[f"steps/{network}"].item())
             for number, part in enumerate(optimiser.parts):
                 moments: dict[int, dict[str, Tensor]] = {}
                 for key, value in under(f"{network}/{number}/").items():

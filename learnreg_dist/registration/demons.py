@@ -29,12 +29,11 @@ class Level:
     field_sigma: float = 0.55
     volume_stiffness: float = 0.1
     """Weight, beside the metric, of the squared log Jacobian."""
-    trust: float = 0.0
-    """Share of the starting map's detail that smoothing leaves alone. At 0 the start is soon forgotten."""
+    guidance: float = 1.0
+    """Weight of the guide, where the model gives one."""
 
 
-def _iterate(match: ImageMatch, level: Level, offsets: Array, anchor: Array | None, active_share: float) -> Array:
-    kept = None if anchor is None else anchor - kernels.smooth(anchor, level.field_sigma)
+def _iterate(match: ImageMatch, level: Level, offsets: Array, active_share: float) -> Array:
     step = kernels.zeros(offsets.shape, offsets)
     for _ in range(level.iterations):
         force = match.force(offsets)[1]
@@ -49,8 +48,6 @@ def _iterate(match: ImageMatch, level: Level, offsets: Array, anchor: Array | No
         kernels.accumulate(step, kernels.saturate(force, -level.step / usual, level.longest_step), keep=level.inertia)
         offsets = kernels.accumulate(kernels.sample(offsets, Positions.shifted(step)), step)
         offsets = kernels.smooth(offsets, level.field_sigma)
-        if kept is not None:
-            kernels.accumulate(offsets, kept, scale=level.trust)
     return offsets
 
 
@@ -59,11 +56,8 @@ def demons(problem: Problem, levels: tuple[Level, ...], start: Displacement | No
     template, field = problem.template, start
     active_share = float(np.mean(template.at(template.usable_spacing(4.0)).values > 0.1))
     for level in levels:
-        match = problem.match(template.usable_spacing(level.spacing_mm))
-        offsets, anchor = (
-            None if each is None else kernels.to_device(each.resampled(match.grid).in_voxels(), problem.device)
-            for each in (field or Displacement.identity(match.grid), start if level.trust else None)
-        )
-        offsets = _iterate(match, level, offsets, anchor, active_share)
+        match = problem.match(template.usable_spacing(level.spacing_mm), level.guidance)
+        offsets = (field or Displacement.identity(match.grid)).resampled(match.grid).in_voxels()
+        offsets = _iterate(match, level, kernels.to_device(offsets, problem.device), active_share)
         field = Displacement.from_voxels(match.grid, kernels.to_numpy(offsets))
     return field or Displacement.identity(template.grid)

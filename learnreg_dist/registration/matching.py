@@ -24,6 +24,10 @@ def _by_offsets(at: Positions, by_position: np.ndarray) -> np.ndarray:
     return np.tensordot(at.offset_matrix.T.astype(np.float32), by_position, 1)
 
 
+def _added(first: tuple[float, Array], second: tuple[float, Array] | None) -> tuple[float, Array]:
+    return first if second is None else (first[0] + second[0], kernels.accumulate(first[1], second[1]))
+
+
 class ImageMatch:
     """A fixed image against a moving one, which stays on its own grid and so is interpolated once."""
 
@@ -35,7 +39,10 @@ class ImageMatch:
         metric: Metric,
         weights: np.ndarray | None = None,
         device: str | None = None,
+        plus: "ImageMatch | None" = None,
     ) -> None:
+        """`plus` is another match on the same grid, whose cost is added."""
+        self._device, self._plus = device, plus
         self.grid, self._moving_grid, self._affine, self._metric = fixed.grid, moving.grid, affine, metric
         self._fixed, self._moving = (
             kernels.to_device(np.ascontiguousarray(image.channels), device) for image in (fixed, moving)
@@ -46,13 +53,14 @@ class ImageMatch:
         """The cost, and its derivative by a small displacement applied before `offsets`."""
         warped = kernels.sample(self._moving, locate(self._moving_grid, self.grid, self._affine, offsets))
         cost, derivative = self._metric(self._fixed, warped, self._weights)
-        return cost, kernels.weighted_gradient(warped, derivative)
+        return _added((cost, kernels.weighted_gradient(warped, derivative)), self._plus and self._plus.force(offsets))
 
     def gradient(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost, and its exact derivative by `offsets`."""
-        at = locate(self._moving_grid, self.grid, self._affine, offsets)
+        at = locate(self._moving_grid, self.grid, self._affine, kernels.to_device(offsets, self._device))
         cost, derivative = self._metric(self._fixed, kernels.sample(self._moving, at), self._weights)
-        return cost, _by_offsets(at, kernels.sample_slope(self._moving, at, derivative))
+        gradient = _by_offsets(at, kernels.to_numpy(kernels.sample_slope(self._moving, at, derivative)))
+        return _added((cost, gradient), self._plus and self._plus.gradient(offsets))
 
 
 class LabelMatch:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry import Affine, Image
+from .guidance import Guide
 from .matching import ImageMatch
 from .metrics import Metric
 from .preparation import Template
@@ -19,9 +20,11 @@ class Problem:
     rim_mm: float | None = None
     """If set, only the template's brain and a rim this wide are compared. A whole head needs that."""
     device: str | None = None
+    guide: Guide | None = None
 
-    def match(self, spacing_mm: float) -> ImageMatch:
-        """The comparison with voxels of this size."""
-        moving = self.scan.coarsened(spacing_mm / 2).blurred_for(spacing_mm)
+    def match(self, spacing_mm: float, guidance: float = 1.0) -> ImageMatch:
+        """The comparison with voxels of this size. `guidance` weighs the guide, if there is one, against the images."""
+        fixed, moving = self.template.at(spacing_mm), self.scan.coarsened(spacing_mm / 2).blurred_for(spacing_mm)
         weights: np.ndarray | None = None if self.rim_mm is None else self.template.brain(spacing_mm, self.rim_mm)
-        return ImageMatch(self.template.at(spacing_mm), moving, self.affine, self.metric, weights, self.device)
+        guide = self.guide.match(fixed.grid, self.device, guidance) if self.guide and guidance else None
+        return ImageMatch(fixed, moving, self.affine, self.metric, weights, self.device, guide)

@@ -53,7 +53,7 @@ def measure(template: Template, alignment: Alignment, warp: Warp) -> dict[str, f
 
 
 def preview(image: Image) -> np.ndarray:
-    """Sagittal, coronal and axial slices near the middle, side by side, as bytes. The subject's right is on the right."""
+    """Sagittal, coronal and axial slices near the middle, in a row, as bytes. The subject's right is on the right."""
     values, (x, y, z) = image.values, image.grid.shape
     slices = values[int(0.55 * x)], values[:, y // 2], values[:, :, int(0.55 * z)]
     height = max(y, z)

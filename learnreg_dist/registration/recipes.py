@@ -9,6 +9,7 @@ from ..settings import Settings
 from .alignment import Alignment
 from .contrast import histogram_matched
 from .demons import Level, demons
+from .guidance import Guide
 from .lddmm import Stage, lddmm
 from .metrics import METRICS
 from .preparation import Template
@@ -17,40 +18,49 @@ from .problem import Problem
 FINEST_MM = 1.0
 
 _WHOLE_HEAD_RIM_MM = 0.0
-_REFINERS: dict[str, Callable[[Problem, Any, Displacement | None], Displacement]] = {"demons": demons, "lddmm": lddmm}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A refiner's work, in two parts. A model's finer scales run between them."""
+    """A refiner's work, from coarse to fine."""
 
     refiner: str
     metric: str
-    coarse: tuple[Level, ...] | tuple[Stage, ...] = ()
-    fine: tuple[Level, ...] | tuple[Stage, ...] = ()
+    schedule: tuple[Level, ...] | tuple[Stage, ...] = ()
 
-    def run(self, part: str, template: Template, alignment: Alignment, start: Displacement | None) -> Displacement:
-        """Do the part named `coarse` or `fine`."""
+    def run(
+        self,
+        template: Template,
+        alignment: Alignment,
+        start: Displacement | None = None,
+        guide: Guide | None = None,
+        device: str | None = None,
+    ) -> Displacement:
         scan = histogram_matched(template, alignment.scan, alignment.affine) if self.metric == "ssd" else alignment.scan
         rim_mm = _WHOLE_HEAD_RIM_MM if alignment.whole_head else None
-        problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm)
-        return _REFINERS[self.refiner](problem, getattr(self, part), start)
+        problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm, device, guide)
+        return _REFINERS[self.refiner][0](problem, self.schedule, start)
 
 
-def _demons(settings: Settings) -> tuple[tuple[Level, ...], tuple[Level, ...]]:
-    finest = Level(1.0, 16 if settings.preset == "accurate" else 6, step=0.15, force_sigma=1.2)
-    return (Level(4.0, 30), Level(2.0, 20)), (finest,)
+def _demons(settings: Settings) -> tuple[Level, ...]:
+    finest = Level(1.0, 16 if settings.preset == "accurate" else 6, step=0.15, force_sigma=1.2, guidance=0)
+    return Level(4.0, 30), Level(2.0, 20), finest
 
 
-def _lddmm(settings: Settings) -> tuple[tuple[Stage, ...], tuple[Stage, ...]]:
+def _lddmm(settings: Settings) -> tuple[Stage, ...]:
     coarse = Stage(4.0, (4.0, 8.0, 16.0), time_steps=4, iterations=((4.0, 20), (2.0, 10)))
     fine = Stage(2.0, (2.0, 5.0), time_steps=2, iterations=((2.0, 12),), regularity=0.016)
     if settings.preset == "accurate":
         fine = replace(fine, iterations=((2.0, 15), (1.0, 8)))
-    return (coarse,), (fine,)
+    return coarse, fine
+
+
+_REFINERS: dict[str, tuple[Callable[[Problem, Any, Displacement | None], Displacement], Callable[[Settings], Any]]] = {
+    "demons": (demons, _demons),
+    "lddmm": (lddmm, _lddmm),
+}
 
 
 def recipe_for(settings: Settings) -> Recipe:
-    if settings.refiner == "none":
-        return Recipe("none", settings.metric)
-    return Recipe(settings.refiner, settings.metric, *{"demons": _demons, "lddmm": _lddmm}[settings.refiner](settings))
+    schedule = () if settings.refiner == "none" else _REFINERS[settings.refiner][1](settings)
+    return Recipe(settings.refiner, settings.metric, schedule)

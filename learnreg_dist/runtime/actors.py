@@ -8,6 +8,9 @@ import numpy as np
 import ray
 
 from ..errors import UsageError
+from ..geometry import Image
+from ..learning.anatomy import Frame
+from ..registration.guidance import Codes
 from ..store.models import Model, load_model
 from ..store.patches import StoredPatches
 from .session import TASK_CPUS, Session
@@ -33,6 +36,9 @@ class PatchPredictor:
 
     def placement(self) -> dict[str, Any]:
         return {"gpu_ids": [str(each) for each in ray.get_gpu_ids()], "device": self._device}
+
+    def recognise(self, view: tuple[Image, Frame]) -> Codes:
+        return self._predictor.recognise(*view)
 
     def predict(self, network: str, stored: StoredPatches, batch: int, batches: int, seed: int | None) -> np.ndarray:
         """With a seed the answer is a dropout sample, and a given patch gets the same sample on any actor."""

@@ -11,6 +11,7 @@ from ..geometry import Image
 from ..learning.augmentation import TrainingScan, plain_pair
 from ..learning.design import Design
 from ..registration.affine import fit_affine
+from ..registration.contrast import is_reversed, reversed_contrast
 from ..registration.lddmm import Energy, Stage, minimise
 from ..registration.preparation import Template, foreground_box, normalised, prepare_scan
 from ..registration.quality import LEAST_AFFINE_SIMILARITY
@@ -42,7 +43,10 @@ def store_scan(
     grid = foreground_box(placed, _HEAD_MARGIN_MM)
     scan = TrainingScan(image.resampled(grid), fit.template_to_subject, labels and labels.resampled(grid))
     if settings.cross_contrast and subject.t2:
-        scan = replace(scan, shown=normalised(read_scan(subject.t2)[0]).blurred_for(IMAGE_MM).resampled(grid))
+        shown = normalised(read_scan(subject.t2)[0].to_ras())
+        if is_reversed(template, shown, fit.template_to_subject):  # as registration will do before the network sees it
+            shown = reversed_contrast(template, shown, fit.template_to_subject)
+        scan = replace(scan, shown=shown.blurred_for(IMAGE_MM).resampled(grid))
     store.write_scan(name, scan, design.scales[0].patch)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from ..formats.cohort import Subject
 from ..formats.sources import about
 from ..geometry import Displacement, Grid, Image, Warp
-from ..learning import prediction
+from ..learning import anatomy, prediction
 from ..learning.design import Design, Step
 from ..learning.prediction import Estimate
 from ..registration import quality
 from ..registration.alignment import Alignment, align
+from ..registration.guidance import Codes, Guide
 from ..registration.preparation import Template
 from ..registration.recipes import Recipe
 from ..registration.unfolding import unfolded
@@ -33,6 +34,12 @@ class Job:
     design: Design | None
     samples: int
     """Dropout samples; 0 for one plain prediction."""
+
+    @property
+    def steps(self) -> list[Step]:
+        """A model's finer scales are left out where a refiner follows: it does their work better, and sooner."""
+        steps = self.design.steps() if self.design else []
+        return [step for step in steps if step.scale == steps[0].scale or not self.recipe.schedule]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +61,22 @@ def read_and_align(job: Job, subject: Subject) -> Aligned:
     with about(subject.image):
         alignment = align(job.template, scan)
     if alignment.reversed_contrast:
-        warnings.append(
-            "its contrast is the reverse of the template's, as T2 is of T1, and was turned over for matching"
-        )
-    spacings = [scale.spacing_mm for scale in job.design.scales] if job.design else []
+        warnings.append("its contrast is the reverse of the template's, as T2's is of T1's, and was turned over")
+    spacings = {step.scale.spacing_mm for step in job.steps}
+    spacings |= {anatomy.SPACING_MM} if job.design and job.design.regions else set()
     blurred = {spacing: alignment.scan.coarsened(spacing / 2).blurred_for(spacing) for spacing in spacings}
     return Aligned(subject, alignment, scan.grid, warnings, inputs, started, blurred)
+
+
+def template_view(job: Job) -> tuple[Image, anatomy.Frame]:
+    """What the anatomy network is shown of the template."""
+    fixed = job.template.at(anatomy.SPACING_MM)
+    return fixed, anatomy.Frame.of(fixed)
+
+
+def subject_view(job: Job, aligned: Aligned) -> tuple[Image, anatomy.Frame]:
+    fixed, frame = template_view(job)
+    return aligned.blurred[anatomy.SPACING_MM].resampled(fixed.grid, aligned.alignment.affine), frame
 
 
 def _so_far(job: Job, step: Step, estimate: Estimate | None) -> tuple[Design, Step, Image, Estimate]:
@@ -68,10 +85,13 @@ def _so_far(job: Job, step: Step, estimate: Estimate | None) -> tuple[Design, St
     return job.design, step, fixed, estimate or Estimate.at(Displacement.identity(fixed.grid))
 
 
-def cut_patches(job: Job, aligned: Aligned, step: Step, estimate: Estimate | None, name: str) -> StoredPatches:
+def cut_patches(
+    job: Job, aligned: Aligned, step: Step, estimate: Estimate | None, name: str, *codes: Codes
+) -> StoredPatches:
     design, step, fixed, estimate = _so_far(job, step, estimate)
     moving = aligned.blurred[step.scale.spacing_mm]
-    question = prediction.pose(design, step, fixed, moving, aligned.alignment.affine, estimate)
+    guide = Guide(*codes).match(fixed.grid) if codes else None
+    question = prediction.pose(design, step, fixed, moving, aligned.alignment.affine, estimate, guide)
     return StoredPatches.write(
         job.store.work(aligned.subject.id) / name, question.inputs, question.patches, question.kept
     )
@@ -85,8 +105,9 @@ def blend_and_shoot(
     return prediction.advance(*_so_far(job, step, estimate), blended)
 
 
-def refine(job: Job, aligned: Aligned, part: str, estimate: Estimate | None) -> Estimate:
-    return Estimate.at(job.recipe.run(part, job.template, aligned.alignment, estimate and estimate.total))
+def refine(job: Job, aligned: Aligned, estimate: Estimate | None, *codes: Codes) -> Estimate:
+    guide = Guide(*codes) if codes else None
+    return Estimate.at(job.recipe.run(job.template, aligned.alignment, estimate and estimate.total, guide))
 
 
 def _moments(aligned: Aligned, samples: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import torch
 import torch.distributed
 from ray.train.torch import TorchTrainer, get_device, prepare_model
 
-from ..learning import lessons
+from ..learning import anatomy, lessons
 from ..learning.augmentation import plain_pair, varied_pair
 from ..learning.design import Design
 from ..learning.trainer import Trainer
@@ -22,6 +22,8 @@ from .preparing import IMAGE_MM
 from .session import Session
 
 _TARGETS_UNTIL = 0.3  # share of the time for which the loss `both` copies LDDMM
+_ANATOMY_UNTIL = 0.5  # share of the time that goes to the anatomy network, if there is one
+_SCANS_FOR_CODES = 4
 _EXAMINATIONS = 10
 _CHECKPOINTS, _LONGEST_UNSAVED_SECONDS = 10, 60.0
 
@@ -36,13 +38,25 @@ class Course:
     seconds: float
     atlas: str | None
     scans: list[str]
+    labelled: list[str]
+    regions: list[int]
+    """The ids that the anatomy network learns."""
     targets: list[str]
     validation_pairs: list[tuple[str, str]]
     validation_targets: list[str]
 
 
-def _lesson(trainer: Trainer, course: Course, random: np.random.Generator) -> float:
-    """Learn from one pair. Which updates are made depends on `trainer.progress` alone, which all workers share."""
+def _is_anatomy_time(course: Course, seconds: float) -> bool:
+    return bool(course.regions) and seconds < _ANATOMY_UNTIL * course.seconds
+
+
+def _lesson(trainer: Trainer, course: Course, seconds: float, random: np.random.Generator) -> float:
+    """Learn from one scan or pair. Which updates are made depends on `seconds` alone, which all workers share."""
+    start = _ANATOMY_UNTIL * course.seconds * bool(course.regions)
+    if _is_anatomy_time(course, seconds):
+        trainer.progress, scan = seconds / start, course.store.read_scan(random.choice(course.labelled))
+        return lessons.learn_anatomy(trainer, scan, np.array(course.regions), random)
+    trainer.progress = (seconds - start) / (course.seconds - start)
     loss = course.settings.chosen_loss
     copying = loss == "targets" or (loss == "both" and trainer.progress < _TARGETS_UNTIL)
     if copying:
@@ -87,25 +101,29 @@ def _work(config: dict[str, Course]) -> None:
     torch.set_num_threads(1)
     torch.manual_seed(course.settings.seed)
     trainer = Trainer(course.design, str(get_device()), prepare_model)
-    log: dict[str, Any] = {"seconds": 0.0, "losses": [], "validation": [], "resumed_at": []}
+    log: dict[str, Any] = {"seconds": 0.0, "anatomy_losses": [], "losses": [], "validation": [], "resumed_at": []}
     if checkpoint := course.store.read_checkpoint():
         trainer.restore(checkpoint[0])
         log = checkpoint[1]
         log["resumed_at"].append(log["seconds"])
-    random = np.random.default_rng([course.settings.seed, rank, len(log["losses"])])
+    elif course.regions:
+        maps = (course.store.read_scan(name).labels for name in course.labelled[:_SCANS_FOR_CODES])
+        trainer.set_codes(anatomy.choose_codes(filter(None, maps), np.array(course.regions)))
+    random = np.random.default_rng([course.settings.seed, rank, len(log["losses"]) + len(log["anatomy_losses"])])
     torch.manual_seed(int(random.integers(2**31)))
     started, saved = time.monotonic() - log["seconds"], log["seconds"]
-    while log["seconds"] < course.seconds:
-        trainer.progress = log["seconds"] / course.seconds
-        loss = _lesson(trainer, course, random)
+    while log["seconds"] < course.seconds or not log["losses"]:
+        losses = log["anatomy_losses" if _is_anatomy_time(course, log["seconds"]) else "losses"]
+        loss = _lesson(trainer, course, log["seconds"], random)
         log["seconds"] = seconds = _leaders_clock(time.monotonic() - started)
-        log["losses"].append([round(seconds, 1), round(loss, 5)])
+        losses.append([round(seconds, 1), round(loss, 5)])
         if rank > 0:
             continue
         course.store.write_note("progress", {"seconds": seconds, "loss": loss})
         # Examining takes a few seconds, which a short run cannot spare often.
         interval = max(course.seconds / _EXAMINATIONS, 45.0)
-        if interval * (len(log["validation"]) + 1) <= seconds < course.seconds:
+        last = log["validation"][-1]["seconds"] if log["validation"] else 0.0
+        if log["losses"] and last + interval <= seconds < course.seconds:
             log["validation"].append({"seconds": round(seconds, 1), **_examine(trainer, course, briefly=True)})
         if seconds - saved >= min(course.seconds / _CHECKPOINTS, _LONGEST_UNSAVED_SECONDS):
             course.store.write_checkpoint(trainer.state(), log)

@@ -68,7 +68,7 @@ class _Call:
             "metric": settings.metric,
             "uncertainty": settings.uncertainty,
             "samples": samples,
-            "schedule": [asdict(part) for part in (*recipe.coarse, *recipe.fine)],
+            "schedule": [asdict(part) for part in recipe.schedule],
         }
         return cls(subjects, path, image, prepared, model, recipe, samples, described)
 

@@ -3,6 +3,7 @@
 import hashlib
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -16,7 +17,7 @@ import ray
 from ..errors import LearnregError, UsageError
 from ..formats.cohort import Subject, find_subjects, with_companions
 from ..formats.templates import default_template, space_of
-from ..learning.design import design_for
+from ..learning.design import MOST_REGIONS, design_for
 from ..registration.preparation import Template
 from ..report.loss_plot import plot_loss
 from ..runtime.graphs import Failure, in_lanes, one_task
@@ -34,6 +35,7 @@ from .progress import Progress
 
 _TARGET_TIME = {"targets": 0.35, "both": 0.12}  # share of the minutes that LDDMM may take
 _TARGETS_PER_SCAN = 20
+_SCANS_FOR_REGIONS = 16
 _VALIDATION_PAIRS, _VALIDATION_TARGETS = 12, 2
 
 
@@ -97,6 +99,17 @@ class _Preparation:
                 self.progress.update("LDDMM targets", min(seconds, time.monotonic() - deadline + seconds), seconds)
         return sorted(found)
 
+    def regions(self, labelled: list[str]) -> list[int]:
+        """The ids that fill most voxels in the first few label maps."""
+        sizes: Counter[int] = Counter()
+        for name in labelled[:_SCANS_FOR_REGIONS]:
+            if labels := self.store.read_scan(name).labels:
+                ids, counts = np.unique(labels.labels[labels.labels > 0], return_counts=True)
+                sizes.update(dict(zip(ids.tolist(), counts.tolist(), strict=True)))
+        if len(sizes) < 2:
+            raise LearnregError("the anatomy network needs training scans whose labels hold at least 2 regions")
+        return sorted(region for region, _ in sizes.most_common(MOST_REGIONS))
+
     def course(self, subjects: list[Subject], atlas: Subject | None, template: Template) -> dict[str, Any]:
         settings, seconds = self.settings, 60 * self.settings.minutes
         scans = {f"scans/{number}": subject for number, subject in enumerate(subjects)}
@@ -110,6 +123,7 @@ class _Preparation:
         validation = [name for name, subject in usable.items() if subject.id in held_out]
         partners = validation if len(validation) > 1 else training[:1]
         pairs = [(fixed or partners[number - 1], name) for number, name in enumerate(validation[:_VALIDATION_PAIRS])]
+        labelled = [name for name in training if usable[name].labels and settings.labels]
         targets, validation_targets = [], []
         if share := _TARGET_TIME.get(settings.chosen_loss):
             candidates = islice(_all_pairs(training, fixed), _TARGETS_PER_SCAN * len(training))
@@ -119,6 +133,8 @@ class _Preparation:
             "seconds": max(seconds - (time.monotonic() - self.started), seconds / 2),
             "atlas": fixed,
             "scans": training,
+            "labelled": labelled,
+            "regions": self.regions(labelled) if settings.anatomy else [],
             "targets": targets,
             "validation_pairs": pairs,
             "validation_targets": validation_targets,
@@ -180,6 +196,8 @@ def train_momentum(
     template_path = Path(template or default_template())
     require_workers(workers)
     design, subjects = design_for(settings), find_subjects(paths(inputs))
+    if settings.anatomy and not any(each.labels for each in subjects):
+        raise UsageError("the anatomy network needs labels: `<id>_dseg` files, or a list with a `labels` column")
     if settings.cross_contrast and (lacking := [each.id for each in subjects if each.t2 in (None, each.image)]):
         raise UsageError(f"training across contrasts needs a T1 and a T2 scan of {', '.join(lacking[:5])}")
     if len(subjects) < 2 and settings.pairs == "image":
@@ -204,18 +222,18 @@ def train_momentum(
             elif checkpoint := store.read_checkpoint():
                 progress.note(f"Resuming from the checkpoint at {checkpoint[1]['seconds']:.0f} seconds.")
             held_out, failed = plan.pop("held_out"), plan.pop("failed")
+            design = replace(design, regions=len(plan["regions"]))
             with _watching(store, plan["seconds"], progress):
                 run_course(session, Course(store, settings, design, **plan))
             progress.update("training", plan["seconds"], plan["seconds"])
         checkpoint = store.read_checkpoint()
         assert checkpoint
         state, log = checkpoint
-        plot_loss(out / "loss.png", log["losses"], log["validation"])
+        plot_loss(out / "loss.png", log["anatomy_losses"], log["losses"], log["validation"])
         data = {
             "credit": settings.credit,
             "scans": len(plan["scans"]),
-            "labelled": sum(each.labels is not None for each in subjects if each.id not in (*held_out, *failed))
-            * settings.labels,
+            "labelled": len(plan["labelled"]),
             "held_out": held_out,
             "left_out": sorted(failed),
             "aligned_to": space_of(template_path),

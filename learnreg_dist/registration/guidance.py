@@ -1,0 +1,28 @@
+"""Steering a registration by what a model has recognised, where intensities cannot tell one gyrus from the next."""
+
+from dataclasses import dataclass
+
+from ..geometry import Affine, Grid, Image
+from .matching import ImageMatch
+from .metrics import SquaredDifference
+
+Codes = tuple[Image, ...]
+"""A short vector for each voxel that says which region it lies in, at a few voxel sizes from fine to coarse."""
+
+
+def _for(codes: Codes, spacing_mm: float) -> Image:
+    fine_enough = [each for each in codes if each.grid.spacing[0] < spacing_mm + 1e-3]
+    return (fine_enough or [codes[0]])[-1].blurred_for(spacing_mm)
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """The template's codes and the subject's. The subject's are in template space, as the affine alone puts it."""
+
+    fixed: Codes
+    moving: Codes
+
+    def match(self, grid: Grid, device: str | None = None, weight: float = 1.0) -> ImageMatch:
+        fixed, moving = (_for(codes, float(grid.spacing[0])) for codes in (self.fixed, self.moving))
+        fixed = fixed if grid.matches(fixed.grid) else fixed.resampled(grid)
+        return ImageMatch(fixed, moving, Affine(), SquaredDifference(sigma=weight**-0.5), device=device)
