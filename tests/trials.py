@@ -1,0 +1,117 @@
+"""Fault trials: a small cohort is registered on a cluster, while parts of the run are killed."""
+
+import random
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from clusters import kill, start, wait_for
+from phantoms import brain, run, save, subject
+
+import learnreg_dist as learnreg
+from learnreg_dist.store.cohort import CohortStore, key_of
+
+FAULTS = ("actor", "worker", "node", "driver")
+SPACING_MM = 8.0
+
+
+@dataclass(frozen=True)
+class SmallCohort:
+    folder: Path
+    ids: list[str]
+    flags: tuple[str, ...] = ()
+
+    @classmethod
+    def make(cls, folder, count, *flags):
+        """With the result of an undisturbed run of one worker."""
+        made = cls(folder, [f"s{number}" for number in range(count)], flags)
+        save(made.template, brain(SPACING_MM))
+        for number, name in enumerate(made.ids):
+            save(made.scans / f"{name}.nii.gz", subject(number, SPACING_MM)[0])
+        run(*made.command(folder / "undisturbed"), "--workers", 1, "--no-dashboard")
+        return made
+
+    @property
+    def template(self):
+        return self.folder / "template.nii"
+
+    @property
+    def scans(self):
+        return self.folder / "scans"
+
+    def command(self, out):
+        return "register", self.scans, "--template", self.template, "--out", out, *self.flags
+
+    def difference_mm(self, store, names):
+        """The largest, over all points of the template and all these subjects, from the undisturbed run."""
+        expected, points = CohortStore.open(self.folder / "undisturbed"), store.grid.points()
+        gaps = (np.linalg.norm(store.warp(name)(points) - expected.warp(name)(points), axis=0) for name in names)
+        return max((float(gap.max()) for gap in gaps), default=0.0)
+
+    def check(self, out):
+        """Every subject is there once, whole, and as in the undisturbed run. Returns the largest difference."""
+        assert [(row.subject, row.state) for row in learnreg.status(out)] == [(name, "done") for name in sorted(self.ids)]
+        assert files_of(out / "subjects") == files_of(self.folder / "undisturbed" / "subjects")
+        difference = self.difference_mm(CohortStore.open(out), self.ids)
+        assert difference <= 0.001
+        return difference
+
+
+def files_of(folder):
+    return sorted(path.relative_to(folder) for path in folder.rglob("*"))
+
+
+def finished(out, ids):
+    """When each finished subject's record was written."""
+    paths = {name: out / "subjects" / key_of(name) / "zarr.json" for name in ids}
+    return {name: path.stat().st_mtime_ns for name, path in paths.items() if path.exists()}
+
+
+def _strike(cluster, driver, fault, chance):
+    """False if there was nothing to hit."""
+    if fault == "driver":
+        driver.kill()
+        return driver.wait() < 0
+    if fault == "node":
+        cluster.crash(chance.choice(cluster.nodes[1:]))
+        cluster.add(wait=False)
+        return True
+    pattern = "ray::Worker" if fault == "actor" else "ray::dask"  # the second is a worker in the midst of a task
+    victims = wait_for(lambda: cluster.processes(pattern) or driver.poll() is not None, f"a busy {fault}")
+    if victims is True:
+        return False
+    kill(chance.choice(victims))
+    return True
+
+
+def trial(cluster, cohort, out, seed, faults):
+    """Each fault strikes a random time after a random number of subjects have finished.
+
+    Returns those that struck while subjects were pending, and the largest difference in mm.
+    """
+    chance, struck, log = random.Random(seed), [], out.with_suffix(".log")
+    words = *cohort.command(out), "--address", cluster.folder
+    driver, kept = start(*words, log=log), {}
+    try:
+        for fault, count in zip(faults, sorted(chance.randrange(len(cohort.ids) // 2) for _ in faults), strict=True):
+
+            def is_time(count=count, driver=driver):
+                assert driver.poll() in (None, 0), log.read_text()
+                return driver.poll() == 0 or (len(finished(out, cohort.ids)) >= count and cluster.processes("ray::Worker"))
+
+            wait_for(is_time, "the moment of the fault")
+            time.sleep(chance.uniform(0, 0.5))
+            before = finished(out, cohort.ids)
+            if len(before) == len(cohort.ids) or not _strike(cluster, driver, fault, chance):
+                break
+            struck.append(fault)
+            assert cohort.difference_mm(CohortStore.open(out), finished(out, cohort.ids)) <= 0.001  # none is half written
+            if fault == "driver":
+                kept, driver = before, start(*words, log=log)
+        assert driver.wait(600) == 0, log.read_text()
+    finally:
+        driver.kill()
+    assert kept.items() <= finished(out, cohort.ids).items(), "a finished subject was done again"
+    cluster.wait()
+    return struck, cohort.check(out)
