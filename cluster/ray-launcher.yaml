@@ -23,11 +23,9 @@ setup_commands: []
 head_start_ray_commands:
   - >-
     ulimit -n 65536; RAY_AUTH_MODE=token RAY_ROTATION_MAX_BYTES=16777216 RAY_ROTATION_BACKUP_COUNT=2
-    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
     ray start --head --port=6379 --node-ip-address="$(hostname -I | cut -d' ' -f1)" --dashboard-host=127.0.0.1
     --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - >-
     ulimit -n 65536; RAY_AUTH_MODE=token RAY_ROTATION_MAX_BYTES=16777216 RAY_ROTATION_BACKUP_COUNT=2
-    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
     ray start --address="$RAY_HEAD_IP:6379" --node-ip-address="$(hostname -I | cut -d' ' -f1)" --disable-usage-stats

@@ -102,7 +102,7 @@ class Cluster:
         return [pid for node in self.nodes for pid in descendants(node.pid) if re.match(pattern, title(pid))]
 
     def home_of(self, node):
-        return Path(next(found[1] for pid in descendants(node.pid) if (found := re.search(r"--temp-dir=(\S+)", title(pid)))))
+        return Path(next(found[1] for pid in descendants(node.pid) if (found := re.search(r"--temp_dir=(\S+)", title(pid)))))
 
     def crash(self, node):
         """All its processes at once, as in a power cut."""

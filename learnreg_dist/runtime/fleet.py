@@ -28,6 +28,7 @@ WORKERS_PER_GPU = 4  # each has a CUDA context and a subject's volumes there
 _CHECK_SECONDS, _RECHECK_SECONDS = 600.0, 60.0
 _MOST_FAILED_STARTS = 10
 _LEAST_DEMAND = 16
+_ACTOR: Any = ray.remote(concurrency_groups={"model": 1})(Worker)
 
 
 @dataclass(eq=False)
@@ -191,7 +192,7 @@ class Fleet:
     def _start(self, node: Node) -> None:
         name = f"learnreg {self._name} worker {next(self._numbers)}"
         options = {"name": name, "num_cpus": 1, "num_gpus": node.gpu_share, "scheduling_strategy": node.here}
-        lane = Lane(Worker.options(**options).remote(name, *self._for_workers), node)  # type: ignore[attr-defined]
+        lane = Lane(_ACTOR.options(**options).remote(name, *self._for_workers), node)
         node.lanes.add(lane)
         if self._session.private:  # nobody else can take its core
             self.give_back(lane)

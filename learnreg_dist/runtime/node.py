@@ -2,23 +2,23 @@
 
 import ipaddress
 import json
+import logging
 import os
 import secrets
 import socket
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from ..errors import LearnregError, UsageError
 from .addresses import ADDRESS_FILE, TOKEN_FILE, Address, answers, host_and_port
 from .allocation import available_bytes, available_cores, available_gpus, object_store_bytes
-from .environment import NO_SEARCHING, ON_LOOPBACK, for_ray_processes, ray_home, with_token
+from .environment import ON_LOOPBACK, environment, for_ray_processes, ray_home
+from .session import ray_imported
 
 _LOOPBACK, _USUAL_DASHBOARD_PORT = "127.0.0.1", 8265
-_POLL_SECONDS, _STOP_SECONDS = 0.25, 25.0
 
 
 def _free_ports(*wishes: int) -> list[int]:
@@ -45,49 +45,37 @@ def _own_address(host: str | None, head: Address | None) -> str:
         raise UsageError(f"the address of {host or 'this machine'} cannot be found ({error.strerror})") from None
 
 
-def _options(host: str, workers: int | None, gpus: int | None) -> dict[str, object]:
-    workers, gpus = available_cores() if workers is None else workers, available_gpus() if gpus is None else gpus
+def _resources(workers: int | None, gpus: int | None) -> dict[str, Any]:
+    workers = available_cores() if workers is None else workers
     return {
-        "node-ip-address": host,
-        "num-cpus": workers,
-        **({} if gpus is None else {"num-gpus": gpus}),
-        "object-store-memory": object_store_bytes(workers),
+        "num_cpus": workers,
+        "num_gpus": available_gpus() if gpus is None else gpus,
+        "object_store_memory": object_store_bytes(workers),
         "memory": available_bytes() - object_store_bytes(workers),
-        "min-worker-port": 0,  # the system chooses, so that two nodes may share a machine
-        "max-worker-port": 0,
-        "dashboard-agent-listen-port": 0,
     }
 
 
 @contextmanager
-def _ray_started(host: str, token: str, options: dict[str, object], *flags: str) -> Iterator[tuple[Path, Callable]]:
-    """Ray's folder, and a function that raises if Ray has ended. `ray stop` is never used: it ends others' Ray too."""
-    with ray_home() as home, (home / "start.log").open("w") as log:
-        words = [f"--{name}={value}" for name, value in (options | {"temp-dir": home}).items()]
-        variables = {**os.environ, **NO_SEARCHING, **with_token(token), **for_ray_processes(home)}
-        process = subprocess.Popen(
-            [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *flags, *words],
-            env=variables | (ON_LOOPBACK if ipaddress.ip_address(host).is_loopback else {}),
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-        )
+def _ray_node(host: str, token: str, *, head: bool, **parameters: Any) -> Iterator[Any]:
+    """What `ray start` makes. That command cannot join a cluster without seeking a route to a public DNS server.
 
-        def require_alive() -> None:
-            if process.poll() is not None:
-                last = (home / "start.log").read_text(errors="replace").replace(token, "...").splitlines()[-15:]
-                raise LearnregError("\n".join([f"Ray ended on {socket.gethostname()}:", *last]))
+    Every port that is not named is the system's choice, so several nodes may share a machine.
+    """
+    with ray_home() as home, ray_imported(token):
+        from ray._private.node import Node
+        from ray._private.parameter import RayParams
 
+        parameters |= {"node_ip_address": host, "temp_dir": str(home), "dashboard_agent_listen_port": 0}
+        logging.getLogger("ray").setLevel(logging.ERROR)
+        with environment(**for_ray_processes(home), **(ON_LOOPBACK if ipaddress.ip_address(host).is_loopback else {})):
+            try:
+                node = Node(RayParams(**parameters), head=head, shutdown_at_exit=False)
+            except Exception as error:  # Ray raises all kinds, `Exception` itself among them
+                raise LearnregError(f"Ray cannot start on {socket.gethostname()} at {host}: {error}") from None
         try:
-            while not (home / "ray_current_cluster").exists():
-                require_alive()
-                time.sleep(_POLL_SECONDS)
-            yield home, require_alive
+            yield node
         finally:
-            process.terminate()
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(_STOP_SECONDS)
-            process.kill()
+            node.kill_all_processes(check_alive=False, allow_graceful=True, wait=True)
 
 
 @contextmanager
@@ -118,22 +106,22 @@ def _wait_for_head(folder: Path, note: Callable[[str], None]) -> Address:
     return head
 
 
-def _start_head(folder: Path, host: str, options: dict, stack: ExitStack, note: Callable[[str], None]) -> Callable:
+def _start_head(folder: Path, host: str, resources: dict, stack: ExitStack, note: Callable[[str], None]) -> Any:
     if _living_head(folder):
         raise UsageError(f"{folder}: a head runs here already")
     folder.mkdir(0o700, parents=True, exist_ok=True)
     token, (port, dashboard) = secrets.token_hex(32), _free_ports(0, _USUAL_DASHBOARD_PORT)
-    options = options | {"port": port, "dashboard-host": _LOOPBACK, "dashboard-port": dashboard}
-    home, require_alive = stack.enter_context(_ray_started(host, token, options, "--head"))
+    own = {"gcs_server_port": port, "include_dashboard": True, "dashboard_host": _LOOPBACK, "dashboard_port": dashboard}
+    node = stack.enter_context(_ray_node(host, token, head=True, **own, **resources))
     address = {
         "ray": f"{host}:{port}",
         "dashboard": f"http://{_LOOPBACK}:{dashboard}",
-        "prometheus_targets": str(home / "prom_metrics_service_discovery.json"),
+        "prometheus_targets": str(Path(node.get_temp_dir_path(), "prom_metrics_service_discovery.json")),
     }
     stack.enter_context(_kept(folder / TOKEN_FILE, token))
     stack.enter_context(_kept(folder / ADDRESS_FILE, json.dumps(address, indent=1)))
     note(f"Ray dashboard on {socket.gethostname()}: {address['dashboard']} (its token is in {folder / TOKEN_FILE})")
-    return require_alive
+    return node
 
 
 def serve(
@@ -142,15 +130,15 @@ def serve(
     """Run a node until it is interrupted, or the folder is deleted, or the head has stopped."""
     with ExitStack() as stack:
         joined = None if head else _wait_for_head(folder, note)
-        host = _own_address(host, joined)
-        options = _options(host, workers, gpus)
+        host, resources = _own_address(host, joined), _resources(workers, gpus)
         if joined:
-            started = _ray_started(host, joined.token or "", options | {"address": joined.ray})
-            require_alive = stack.enter_context(started)[1]
+            started = _ray_node(host, joined.token or "", head=False, gcs_address=joined.ray, **resources)
+            node = stack.enter_context(started)
         else:
-            require_alive = _start_head(folder, host, options, stack, note)
+            node = _start_head(folder, host, resources, stack, note)
         stack.enter_context(_kept(folder / f"node-{socket.gethostname()}-{os.getpid()}", host))
-        note(f"{socket.gethostname()} is a node of {folder}, with {options['num-cpus']} workers")
+        note(f"{socket.gethostname()} is a node of {folder}, with {resources['num_cpus']} workers")
         while (folder / ADDRESS_FILE).exists():
-            require_alive()
+            if ended := [name for name, _ in node.dead_processes() if name in ("raylet", "gcs_server")]:
+                raise LearnregError(f"Ray's {ended[0]} ended on {socket.gethostname()}")
             time.sleep(1)
