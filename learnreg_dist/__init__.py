@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import LearnregError, ScanError, UsageError
-from .settings import Settings, TrainingSettings
+from .settings import FeatureSettings, Settings, TrainingSettings
 
 if TYPE_CHECKING:
     from .workflows.applying import apply
@@ -18,9 +18,11 @@ if TYPE_CHECKING:
     from .workflows.registering import plan, register
     from .workflows.reporting import write_report
     from .workflows.status import SubjectStatus, status
-    from .workflows.training import train_momentum
+    from .workflows.training_features import train_features
+    from .workflows.training_momentum import train_momentum
 
 __all__ = [
+    "FeatureSettings",
     "LearnregError",
     "Progress",
     "ScanError",
@@ -35,6 +37,7 @@ __all__ = [
     "plan",
     "register",
     "status",
+    "train_features",
     "train_momentum",
     "write_report",
 ]
@@ -49,7 +52,8 @@ _WORKFLOWS = {
     "plan": "registering",
     "register": "registering",
     "status": "status",
-    "train_momentum": "training",
+    "train_features": "training_features",
+    "train_momentum": "training_momentum",
     "write_report": "reporting",
 }
 

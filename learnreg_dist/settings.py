@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from .errors import UsageError
 
 PRESETS = ("fast", "balanced", "accurate")
-REFINERS = ("demons", "lddmm", "none")
+REFINERS = ("demons", "lddmm", "hammer", "none")
 METRICS = ("lncc", "ssd", "mi")
+FEATURE_KINDS = ("sae", "isa", "pca", "kmeans")
 UNCERTAINTIES = ("dropout",)
 
 
@@ -25,24 +26,65 @@ class Settings:
     """`bundled`, `none`, or the folder of a momentum model."""
     refine: str | None = None
     metric: str = "lncc"
+    features: str | None = None
+    """The folder of a feature model. The refiner then compares its features, not intensities."""
     uncertainty: str | None = None
     samples: int = 8
     """Samples of the network, for `uncertainty="dropout"`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "init", str(self.init))
+        object.__setattr__(self, "features", None if self.features is None else str(self.features))
         require_one_of("preset", self.preset, PRESETS)
         require_one_of("refiner", self.refine, (None, *REFINERS))
         require_one_of("metric", self.metric, METRICS)
         require_one_of("uncertainty", self.uncertainty, (None, *UNCERTAINTIES))
         if self.uncertainty == "dropout" and self.init == "none":
             raise UsageError("dropout uncertainty samples the network, so init cannot be none")
+        if self.features is not None and self.refiner == "none":
+            raise UsageError("features are for a refiner, and there is none; choose one, or another preset")
         if self.samples < 2:
             raise UsageError("a variance needs at least 2 samples")
 
     @property
     def refiner(self) -> str:
         return self.refine or ("none" if self.preset == "fast" else "demons")
+
+
+def _require_course(minutes: float, validation: float, seed: int) -> None:
+    if not 0 < minutes < 1e6 or not 0 <= validation < 1 or seed < 0:
+        raise UsageError("minutes must be above 0, validation from 0 to below 1, and the seed 0 or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureSettings:
+    """How features are learned. A field left at None follows the kind. Sizes are in voxels."""
+
+    kind: str = "sae"
+    minutes: float = 5.0
+    patch: int | None = None
+    window: int | None = None
+    """Size of the first layer's filters, for `sae` and `isa`."""
+    pool: int | None = None
+    """For `sae` the size of the max pooling; for `isa` the stride of the window."""
+    hidden: tuple[int, ...] | None = None
+    """Units in each layer: nodes, subspaces, components or centroids."""
+    channels: int | None = None
+    """How many channels the features are cut to for matching."""
+    sparsity: float | None = None
+    """The mean activation that `sae` aims at."""
+    patches: int = 9000
+    """Patches drawn from each scan."""
+    validation: float = 0.1
+    seed: int = 0
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hidden", None if self.hidden is None else tuple(self.hidden))
+        require_one_of("kind of features", self.kind, FEATURE_KINDS)
+        _require_course(self.minutes, self.validation, self.seed)
+        if self.patches < 100:
+            raise UsageError("at least 100 patches must be drawn from each scan")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +116,7 @@ class TrainingSettings:
         require_one_of("loss", self.loss, (None, "both", "targets", "deformation"))
         require_one_of("architecture", self.architecture, ("compact", "thesis"))
         require_one_of("output", self.output, ("momentum", "velocity", "displacement"))
-        if not 0 < self.minutes < 1e6 or not 0 <= self.validation < 1 or self.seed < 0:
-            raise UsageError("minutes must be above 0, validation from 0 to below 1, and the seed 0 or more")
+        _require_course(self.minutes, self.validation, self.seed)
         if self.output != "momentum" and self.chosen_loss != "targets":
             raise UsageError(f"a model that predicts {self.output} can be trained on targets only")
         if self.anatomy and (not self.labels or self.architecture != "compact" or self.chosen_loss != "deformation"):

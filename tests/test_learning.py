@@ -41,7 +41,7 @@ def test_pruned_patches_through_the_store_equal_the_volume(tmp_path):
     kept = grid.occupied(volume[0] > 0)
     stored = StoredPatches.write(tmp_path / "patches", volume, grid, kept)
     assert len(kept) < len(grid.corners) / 4
-    np.testing.assert_allclose(stored.blend([stored.batch(number, 5) for number in range(5)]), volume, rtol=1e-5)
+    np.testing.assert_allclose(stored.blend([[stored.batch(number, 5)] for number in range(5)]), volume, rtol=1e-5)
 
 
 def test_blend_adjoint_is_adjoint():

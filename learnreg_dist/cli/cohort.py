@@ -18,6 +18,7 @@ def register(
     init: Annotated[str, Option(metavar="bundled|none|MODEL", help="The model that predicts.")] = Settings.init,
     refine: Annotated[str | None, Option(metavar="|".join(REFINERS), help="Overrides the preset's refiner.")] = None,
     metric: Annotated[str, Option(metavar="|".join(METRICS), help="What the refiner compares.")] = Settings.metric,
+    features: Annotated[str | None, Option(metavar="MODEL", help="Refine on learned features.")] = None,
     uncertainty: Annotated[str | None, Option(metavar="dropout", help="Keep the variance of the prediction.")] = None,
     samples: Annotated[int, Option(metavar="N", help="Samples for --uncertainty dropout.")] = Settings.samples,
     participant_label: Annotated[
@@ -33,7 +34,13 @@ def register(
 ) -> None:
     """Register scans to a template. Run it again to resume, or to add scans."""
     settings = Settings(
-        preset=preset, init=init, refine=refine, metric=metric, uncertainty=uncertainty, samples=samples
+        preset=preset,
+        init=init,
+        refine=refine,
+        metric=metric,
+        features=features,
+        uncertainty=uncertainty,
+        samples=samples,
     )
     participants = [label.strip() for labels in participant_label or () for label in labels.split(",")]
     from ..workflows import registering

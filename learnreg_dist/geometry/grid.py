@@ -51,7 +51,7 @@ class Grid:
     def box(self, start: np.ndarray | Shape, shape: np.ndarray | Shape) -> "Grid":
         """The same lattice, from voxel `start` on. It may reach beyond this grid."""
         shift = Affine.taking(np.zeros(3), np.asarray(start), np.eye(3))
-        return Grid(tuple(shape), (self.to_world @ shift).matrix)
+        return Grid((shape[0], shape[1], shape[2]), (self.to_world @ shift).matrix)
 
     def with_spacing(self, spacing_mm: float | np.ndarray) -> "Grid":
         """A grid with the same first voxel and axes that covers this one."""

@@ -20,7 +20,7 @@ def _to_ras(grid: Grid, values: np.ndarray) -> tuple[Grid, np.ndarray]:
         new_to_old[old, new] = -1 if flip else 1
         new_to_old[old, 3] = grid.shape[old] - 1 if flip else 0
     values = np.moveaxis(values, [old - 3 for old in order], [-3, -2, -1])
-    values = np.flip(values, [new - 3 for new in range(3) if flipped[new]])
+    values = np.flip(values, tuple(new - 3 for new in range(3) if flipped[new]))
     return Grid(values.shape[-3:], grid.voxel_to_world @ new_to_old), values
 
 

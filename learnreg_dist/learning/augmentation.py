@@ -1,7 +1,8 @@
 """Training pairs, varied in shape and appearance so that a model does not depend on its scanner or template."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -29,9 +30,13 @@ class TrainingScan:
     shown: Image | None = None
     """Another contrast of the same anatomy, which the network sees in place of `image` (Yang, sec. 6.1)."""
 
+    def changed(self, change: Callable[[Any], Any], template_to_scan: Affine) -> "TrainingScan":
+        """The scan with the same thing done to each of its volumes."""
+        labels, shown = (change(each) if each else None for each in (self.labels, self.shown))
+        return TrainingScan(change(self.image), template_to_scan, labels, shown)
+
     def warped(self, warp: Warp, grid: Grid) -> "TrainingScan":
-        labels, shown = (each and warp.pull(each, grid) for each in (self.labels, self.shown))
-        return TrainingScan(warp.pull(self.image, grid), warp.affine.inverse() @ self.template_to_scan, labels, shown)
+        return self.changed(lambda each: warp.pull(each, grid), warp.affine.inverse() @ self.template_to_scan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +68,7 @@ class Pair:
 def _moved(scan: TrainingScan, old_to_new: Affine) -> TrainingScan:
     """The same voxels, put elsewhere in space."""
     grid = Grid(scan.image.grid.shape, (old_to_new @ scan.image.grid.to_world).matrix)
-    image, labels, shown = (each and replace(each, grid=grid) for each in (scan.image, scan.labels, scan.shown))
-    return TrainingScan(image, old_to_new @ scan.template_to_scan, labels, shown)
+    return scan.changed(lambda each: replace(each, grid=grid), old_to_new @ scan.template_to_scan)
 
 
 def _brain(scan: TrainingScan, tight: bool) -> np.ndarray:
@@ -186,5 +190,4 @@ def varied_crops(scan: TrainingScan, random: Generator) -> Iterator[tuple[Image,
 
 def _mirrored(scan: TrainingScan) -> TrainingScan:
     scan = _moved(scan, Affine(np.diag([-1, 1, 1, 1])))
-    image, labels, shown = (each and each.to_ras() for each in (scan.image, scan.labels, scan.shown))
-    return TrainingScan(image, scan.template_to_scan, labels, shown)
+    return scan.changed(lambda each: each.to_ras(), scan.template_to_scan)

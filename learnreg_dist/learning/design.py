@@ -86,8 +86,8 @@ class Design:
         return cls(**{**fields, "scales": scales})
 
 
-COARSE = Scale(4.0, (4.0, 8.0, 16.0), time_steps=2, patch=48, stride=44, passes=2, geodesics=2)
-FINE = Scale(2.0, (2.0, 5.0), time_steps=1, patch=32, stride=30, geodesics=3)
+COARSE = Scale(4.0, (3.0, 6.0, 14.0), time_steps=2, patch=48, stride=44, geodesics=3)
+FINE = Scale(2.0, (1.5, 4.0), time_steps=1, patch=32, stride=30, geodesics=3)
 THESIS = replace(COARSE, patch=15, stride=14)
 
 
@@ -97,7 +97,7 @@ def design_for(settings: TrainingSettings, regions: int = 0) -> Design:
     width, dropout = (64, 0.2) if settings.architecture == "thesis" else (Design.width, Design.dropout)
     try:
         if settings.chosen_loss == "targets":
-            scales = (replace(scales[0], time_steps=4, geodesics=1, correction_network=True),)
+            scales = (replace(scales[0], time_steps=4, passes=2, geodesics=1, correction_network=True),)
         if settings.passes is not None:
             scales = (replace(scales[0], passes=settings.passes), *scales[1:])
         if settings.stride is not None:

@@ -18,7 +18,7 @@ from ..registration.quality import mean_dice
 from ..registration.shooting import Geodesic
 from . import anatomy
 from .augmentation import Pair, TrainingScan, varied_crops
-from .design import ANATOMY, Step
+from .design import ANATOMY, Design, Step
 from .networks import recognise
 from .prediction import Estimate, advance_along, pose
 from .trainer import Trainer
@@ -30,7 +30,7 @@ _CROPS, _VOXELS_SCORED = 2, 12_000
 _RARITY_POWER = 0.4  # a small region's voxels are scored more often
 
 
-def learn_anatomy(trainer: Trainer, scan: TrainingScan, regions: np.ndarray, random: Generator) -> float:
+def learn_anatomy(trainer: Trainer[Design], scan: TrainingScan, regions: np.ndarray, random: Generator) -> float:
     """Teach the anatomy network one scan's labels. Returns the last cross entropy."""
     for image, labels, frame in islice(varied_crops(scan, random), _CROPS):
         inputs, voxels = anatomy.anatomy_inputs(image, frame)
@@ -46,7 +46,7 @@ def learn_anatomy(trainer: Trainer, scan: TrainingScan, regions: np.ndarray, ran
     return loss
 
 
-def _guide(trainer: Trainer, pair: Pair) -> Guide | None:
+def _guide(trainer: Trainer[Design], pair: Pair) -> Guide | None:
     if not trainer.design.regions:
         return None
     grid = pair.fixed.image.grid.with_spacing(anatomy.SPACING_MM)
@@ -56,11 +56,17 @@ def _guide(trainer: Trainer, pair: Pair) -> Guide | None:
 
 
 def _walk(
-    trainer: Trainer, steps: list[Step], pair: Pair, guide: Guide | None, grid: Grid, estimate: Estimate, learn: bool
+    trainer: Trainer[Design],
+    steps: list[Step],
+    pair: Pair,
+    guide: Guide | None,
+    grid: Grid,
+    estimate: Estimate,
+    learn: bool,
 ) -> tuple[Estimate, float]:
     """Take the steps of one scale. If learning, also returns the loss after the last."""
     (fixed, moving), loss = pair.shown(grid), 0.0
-    match, codes = pair.match(grid) if learn else None, guide and guide.match(grid)
+    match, codes = pair.match(grid) if learn else None, guide.match(grid) if guide else None
     for step in steps:
         question = pose(trainer.design, step, fixed, moving, pair.affine, estimate, codes)
         answer = trainer.answer(step.network, question.patches.cut(question.inputs, question.kept), learning=learn)
@@ -83,7 +89,7 @@ def score_gradient(match: Match, estimate: Estimate, geodesic: Geodesic) -> tupl
     return (mismatch + roughness) / offsets[0].size, geodesic.adjoint(gradient) / np.float32(offsets[0].size)
 
 
-def _by_scale(trainer: Trainer) -> list[list[Step]]:
+def _by_scale(trainer: Trainer[Design]) -> list[list[Step]]:
     return [list(steps) for _, steps in groupby(trainer.design.steps(), key=lambda step: step.scale)]
 
 
@@ -92,7 +98,9 @@ def _random_box(grid: Grid, step: Step, random: Generator) -> Grid:
     return grid.box(random.integers(-2, np.array(grid.shape) - size + 3), size)
 
 
-def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, first_scale: bool = True) -> float:
+def learn_from_deformation(
+    trainer: Trainer[Design], pair: Pair, random: Generator, *, first_scale: bool = True
+) -> float:
     """Train every scale on the score of its own answers, or all but the first. Returns the last loss."""
     scales, whole, guide = _by_scale(trainer), pair.fixed.image.grid, _guide(trainer, pair)
     estimate = Estimate.at(Displacement.identity(whole))
@@ -108,7 +116,9 @@ def learn_from_deformation(trainer: Trainer, pair: Pair, random: Generator, *, f
     return loss
 
 
-def learn_from_target(trainer: Trainer, fixed: Image, moving: Image, momentum: np.ndarray, learn: bool = True) -> float:
+def learn_from_target(
+    trainer: Trainer[Design], fixed: Image, moving: Image, momentum: np.ndarray, learn: bool = True
+) -> float:
     """Train the first scale on an aligned pair and its LDDMM momentum. Returns the last pass's L1 loss.
 
     A correction pass sees the subject warped back by the passes before it, and its target is what
@@ -134,7 +144,7 @@ def learn_from_target(trainer: Trainer, fixed: Image, moving: Image, momentum: n
     return loss
 
 
-def examine(trainer: Trainer, pair: Pair) -> dict[str, float]:
+def examine(trainer: Trainer[Design], pair: Pair) -> dict[str, float]:
     """Scores of a whole prediction, with the affine's beside them."""
     grid, guide = pair.fixed.image.grid, _guide(trainer, pair)
     start = estimate = Estimate.at(Displacement.identity(grid))

@@ -1,6 +1,7 @@
 """The networks: those that map patches of `inputs` to patches of vectors, and the one that recognises anatomy."""
 
 from collections.abc import Mapping
+from itertools import chain
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from ..geometry import Image
 from ..registration.guidance import Codes
 from . import anatomy
 from .design import ANATOMY, Design
+from .features.design import FEATURES, FeatureDesign
 from .inputs import CHANNELS, FORCE, GUIDE_FORCE, GUIDED_CHANNELS
 
 _LAYOUT = torch.channels_last_3d
@@ -145,8 +147,12 @@ class ThesisNetwork(nn.Module):
         return torch.cat([decoder(code) for decoder in self.decoders], 1).float()
 
 
-def build_networks(design: Design, device: str = "cpu") -> nn.ModuleDict:
+def build_networks(design: Design | FeatureDesign, device: str = "cpu") -> nn.ModuleDict:
     """Every network that the design names, with random weights."""
+    if isinstance(design, FeatureDesign):
+        from .features.kinds import KINDS  # scikit-learn takes a second to import
+
+        return nn.ModuleDict({FEATURES: KINDS[design.kind](design)}).to(device)
     networks = nn.ModuleDict()
     for name in dict.fromkeys(step.network for step in design.steps()):
         if design.architecture == "compact":
@@ -165,9 +171,9 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def run_network(network: nn.Module, patches: np.ndarray, *voxels: np.ndarray, method: str = "__call__") -> Tensor:
-    """The network on a batch of patches, in bfloat16 where the hardware has it."""
-    device = next(network.parameters()).device
-    halved = _has_fast_bfloat16(device)
+    """The network on a batch of patches, in bfloat16 where the hardware has it and the network can bear it."""
+    device = next(chain(network.parameters(), network.buffers())).device
+    halved = _has_fast_bfloat16(device) and any(isinstance(each, nn.Conv3d) for each in network.modules())
     inputs = torch.from_numpy(patches).to(device, torch.bfloat16 if halved else torch.float32, memory_format=_LAYOUT)
     with torch.autocast(device.type, torch.bfloat16, enabled=halved):
         return getattr(network, method)(inputs, *(torch.from_numpy(each).to(device) for each in voxels))
@@ -184,7 +190,7 @@ def recognise(networks: nn.ModuleDict, image: Image, frame: anatomy.Frame) -> Co
 class Predictor:
     """Trained networks, ready to answer."""
 
-    def __init__(self, design: Design, weights: Mapping[str, np.ndarray], device: str = "cpu") -> None:
+    def __init__(self, design: Design | FeatureDesign, weights: Mapping[str, np.ndarray], device: str = "cpu") -> None:
         self.networks = build_networks(design, device)
         self.networks.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
 

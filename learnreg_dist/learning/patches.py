@@ -19,13 +19,15 @@ class PatchGrid:
     shape: Shape
     patch: int
     stride: int
+    margin: int = 0
+    """Voxels at each face of a patch that are only context, and count for nothing in a blend."""
 
     @property
     def corners(self) -> list[Shape]:
         """First voxel of each patch. A patch's number is its place in this list."""
         axes = []
         for size in self.shape:
-            count = max(1, -(-(size - self.patch) // self.stride) + 1)
+            count = max(1, -(-(size + 2 * self.margin - self.patch) // self.stride) + 1)
             first = (size - self.patch - (count - 1) * self.stride) // 2
             axes.append([first + number * self.stride for number in range(count)])
         return list(product(*axes))  # type: ignore[arg-type]
@@ -54,7 +56,9 @@ class PatchGrid:
     def _taper(self) -> np.ndarray:
         """A voxel counts for less near its patch's face, where the network saw less around it."""
         depth = np.minimum(np.arange(self.patch), np.arange(self.patch)[::-1]) + 0.5
-        ramp = np.minimum(depth / max(self.patch - self.stride, 1), 1).astype(np.float32)
+        ramp = np.clip((depth - self.margin) / max(self.patch - 2 * self.margin - self.stride, 0.5), 0, 1).astype(
+            np.float32
+        )
         return (ramp[:, None, None] * ramp[:, None] * ramp)[None]
 
     def _coverage(self, numbers: Sequence[int]) -> np.ndarray:
@@ -63,9 +67,9 @@ class PatchGrid:
             coverage[outer] += taper[inner]
         return np.maximum(coverage, 1e-12)
 
-    def blend(self, patches: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
+    def blend(self, patches: np.ndarray | Sequence[np.ndarray], numbers: Sequence[int]) -> np.ndarray:
         """The weighted mean of the patches at each voxel, and 0 where there is none."""
-        volume, taper = np.zeros((patches.shape[1], *self.shape), np.float32), self._taper()
+        volume, taper = np.zeros((len(patches[0]), *self.shape), np.float32), self._taper()
         for patch, (outer, inner) in zip(patches, self._windows(numbers), strict=True):
             volume[outer] += patch[inner] * taper[inner]
         volume /= self._coverage(numbers)

@@ -1,19 +1,23 @@
 """The optimiser of a set of networks, and its state."""
 
 from collections.abc import Callable, Mapping
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .design import ANATOMY, Design
+from .features.design import FEATURES, FeatureDesign
 from .networks import build_networks, run_network
 
 # At 2.5e-3 the gradient's noise triples the weights within half an hour, and the scores stop rising.
 _MUON_RATE, _ADAM_RATE, _WEIGHT_DECAY = 9e-4, 7e-4, 0.2
 _THESIS_RATE = 1e-4
-_ANATOMY_BOOST = 2.5  # its labels give a far less noisy gradient than a deformation's score does
+_BOOSTS = {ANATOMY: 2.5, FEATURES: 30.0}  # of the rates: their gradients are far less noisy than a deformation's
 _WARM_UP_STEPS = 30
+
+AnyDesign = TypeVar("AnyDesign", Design, FeatureDesign)
 
 
 def _rows(weight: Tensor) -> Tensor:
@@ -52,22 +56,20 @@ class _Optimiser:
         self.network.zero_grad()
 
 
-class Trainer:
+class Trainer(Generic[AnyDesign]):
     """Networks that are being trained. `share` wraps each so that its gradients are averaged across workers."""
 
     def __init__(
-        self, design: Design, device: str = "cpu", share: Callable[[nn.Module], nn.Module] = lambda network: network
+        self, design: AnyDesign, device: str = "cpu", share: Callable[[nn.Module], nn.Module] = lambda network: network
     ) -> None:
-        self.design = design
+        self.design: AnyDesign = design
         self.progress = 0.0
         """Share of the present phase of training that has passed. The learning rate falls with it."""
         self.networks = build_networks(design, device)
-        self._shared = {name: share(network) for name, network in self.networks.items()}
-        compact = design.architecture == "compact"
-        self._optimisers = {
-            name: _Optimiser(network, compact, _ANATOMY_BOOST if name == ANATOMY else 1.0)
-            for name, network in self.networks.items()
-        }
+        learners = {name: network for name, network in self.networks.items() if list(network.parameters())}
+        self._shared = {name: share(network) for name, network in learners.items()}
+        compact = isinstance(design, Design) and design.architecture == "compact"
+        self._optimisers = {name: _Optimiser(each, compact, _BOOSTS.get(name, 1.0)) for name, each in learners.items()}
 
     @property
     def steps(self) -> int:

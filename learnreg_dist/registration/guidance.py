@@ -1,4 +1,4 @@
-"""Steering a registration by what a model has recognised, where intensities cannot tell one gyrus from the next."""
+"""Channels that a model computed for both images: codes of anatomy, or learned features."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from .matching import ImageMatch
 from .metrics import SquaredDifference
 
 Codes = tuple[Image, ...]
-"""A short vector for each voxel that says which region it lies in, at a few voxel sizes from fine to coarse."""
+"""A short vector for each voxel at a few voxel sizes from fine to coarse."""
 
 
 def _for(codes: Codes, spacing_mm: float) -> Image:
@@ -22,7 +22,10 @@ class Guide:
     fixed: Codes
     moving: Codes
 
-    def match(self, grid: Grid, device: str | None = None, weight: float = 1.0) -> ImageMatch:
+    def on(self, grid: Grid) -> tuple[Image, Image]:
+        """The template's on a grid, and the subject's with about as much detail."""
         fixed, moving = (_for(codes, float(grid.spacing[0])) for codes in (self.fixed, self.moving))
-        fixed = fixed if grid.matches(fixed.grid) else fixed.resampled(grid)
-        return ImageMatch(fixed, moving, Affine(), SquaredDifference(sigma=weight**-0.5), device=device)
+        return fixed if grid.matches(fixed.grid) else fixed.resampled(grid), moving
+
+    def match(self, grid: Grid, device: str | None = None, weight: float = 1.0) -> ImageMatch:
+        return ImageMatch(*self.on(grid), Affine(), SquaredDifference(sigma=weight**-0.5), device=device)

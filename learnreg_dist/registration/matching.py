@@ -53,14 +53,16 @@ class ImageMatch:
         """The cost, and its derivative by a small displacement applied before `offsets`."""
         warped = kernels.sample(self._moving, locate(self._moving_grid, self.grid, self._affine, offsets))
         cost, derivative = self._metric(self._fixed, warped, self._weights)
-        return _added((cost, kernels.weighted_gradient(warped, derivative)), self._plus and self._plus.force(offsets))
+        return _added(
+            (cost, kernels.weighted_gradient(warped, derivative)), self._plus.force(offsets) if self._plus else None
+        )
 
     def gradient(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost, and its exact derivative by `offsets`."""
         at = locate(self._moving_grid, self.grid, self._affine, kernels.to_device(offsets, self._device))
         cost, derivative = self._metric(self._fixed, kernels.sample(self._moving, at), self._weights)
         gradient = _by_offsets(at, kernels.to_numpy(kernels.sample_slope(self._moving, at, derivative)))
-        return _added((cost, gradient), self._plus and self._plus.gradient(offsets))
+        return _added((cost, gradient), self._plus.gradient(offsets) if self._plus else None)
 
 
 class LabelMatch:

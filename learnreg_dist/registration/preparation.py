@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..errors import ScanError
-from ..geometry import Grid, Image
+from ..geometry import Affine, Grid, Image
 
 _BRIGHT_PERCENTILE = 98
 BRIGHTEST = 1.5  # a few very bright voxels must not outweigh the brain
@@ -113,6 +113,11 @@ class Template:
         if spacing_mm not in levels:
             levels[spacing_mm] = self.image.blurred_for(spacing_mm).resampled(self.grid.with_spacing(spacing_mm))
         return levels[spacing_mm]
+
+    def view_of(self, scan: Image, template_to_subject: Affine, spacing_mm: float) -> Image:
+        """A scan as an affine puts it on the grid of `at`."""
+        blurred = scan.coarsened(spacing_mm / 2).blurred_for(spacing_mm)
+        return blurred.resampled(self.at(spacing_mm).grid, template_to_subject)
 
     def brain(self, spacing_mm: float, rim_mm: float = 0.0) -> np.ndarray:
         """Weights from 0 to 1 on the grid of `at`: 1 on the foreground, its holes and a rim of about `rim_mm`."""

@@ -10,6 +10,7 @@ from .alignment import Alignment
 from .contrast import histogram_matched
 from .demons import Level, demons
 from .guidance import Guide
+from .hammer import Rounds, hammer
 from .lddmm import Stage, lddmm
 from .metrics import METRICS
 from .preparation import Template
@@ -26,7 +27,15 @@ class Recipe:
 
     refiner: str
     metric: str
-    schedule: tuple[Level, ...] | tuple[Stage, ...] = ()
+    schedule: tuple[Level, ...] | tuple[Stage, ...] | tuple[Rounds, ...] = ()
+
+    @property
+    def spacings_mm(self) -> list[float]:
+        """The voxel sizes at which images are compared, from fine to coarse."""
+        found: set[float] = set()
+        for part in self.schedule:
+            found |= {spacing for spacing, _ in part.iterations} if isinstance(part, Stage) else {part.spacing_mm}
+        return sorted(found)
 
     def run(
         self,
@@ -35,10 +44,13 @@ class Recipe:
         start: Displacement | None = None,
         guide: Guide | None = None,
         device: str | None = None,
+        features: Guide | None = None,
     ) -> Displacement:
-        scan = histogram_matched(template, alignment.scan, alignment.affine) if self.metric == "ssd" else alignment.scan
+        scan = alignment.scan
+        if (self.metric == "ssd" or self.refiner == "hammer") and not features:
+            scan = histogram_matched(template, scan, alignment.affine)
         rim_mm = _WHOLE_HEAD_RIM_MM if alignment.whole_head else None
-        problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm, device, guide)
+        problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm, device, guide, features)
         return _REFINERS[self.refiner][0](problem, self.schedule, start)
 
 
@@ -55,9 +67,15 @@ def _lddmm(settings: Settings) -> tuple[Stage, ...]:
     return coarse, fine
 
 
+def _hammer(settings: Settings) -> tuple[Rounds, ...]:
+    more = 2 if settings.preset == "accurate" else 1
+    return Rounds(4.0, (0.05, 0.1, 0.2, 0.3), reach=2), Rounds(2.0, (0.04, 0.06, 0.08, 0.1, *[0.12] * more))
+
+
 _REFINERS: dict[str, tuple[Callable[[Problem, Any, Displacement | None], Displacement], Callable[[Settings], Any]]] = {
     "demons": (demons, _demons),
     "lddmm": (lddmm, _lddmm),
+    "hammer": (hammer, _hammer),
 }
 
 

@@ -16,18 +16,17 @@ def _plot_losses(axes: Axes, losses: list[list[float]], title: str) -> None:
     axes.set(xlabel="minutes", ylabel="loss", title=title)
 
 
-def plot_loss(
-    path: Path, anatomy_losses: list[list[float]], losses: list[list[float]], validation: list[dict[str, Any]]
-) -> None:
-    curves = {title: each for title, each in (("Anatomy", anatomy_losses), ("Training pairs", losses)) if each}
-    figure = Figure(figsize=(4.5 * (len(curves) + 1), 3.4), layout="constrained")
-    *others, right = figure.subplots(1, len(curves) + 1)
-    for axes, (title, each) in zip(others, curves.items(), strict=True):
-        _plot_losses(axes, each, title)
-    score = "dice" if validation and "dice" in validation[0] else "loss"
-    rows = [row for row in validation if score in row]
-    for key, label in ((score, "prediction"), (f"affine_{score}", "affine alone")):
-        right.plot([row["seconds"] / 60 for row in rows], [row[key] for row in rows], "o-", label=label)
-    right.set(xlabel="minutes", ylabel=score.replace("dice", "Dice"), title="People not trained on")
-    right.legend()
+def plot_loss(path: Path, losses: dict[str, list[list[float]]], validation: list[dict[str, Any]]) -> None:
+    """A panel for each topic's loss, and one for the scores on held-out people."""
+    figure = Figure(figsize=(4.5 * (len(losses) + bool(validation)), 3.4), layout="constrained")
+    panels = figure.subplots(1, len(losses) + bool(validation), squeeze=False)[0]
+    for axes, (topic, curve) in zip(panels, losses.items(), strict=False):
+        _plot_losses(axes, curve, topic)
+    if validation:
+        score = next(name for name in ("dice", "loss", *list(validation[0])[1:]) if name in validation[0])
+        for key, label in ((score, "the model"), (f"affine_{score}", "affine alone")):
+            if rows := [row for row in validation if key in row]:
+                panels[-1].plot([row["seconds"] / 60 for row in rows], [row[key] for row in rows], "o-", label=label)
+        panels[-1].set(xlabel="minutes", ylabel=score.replace("_", " "), title="People not trained on")
+        panels[-1].legend()
     figure.savefig(path, dpi=100)

@@ -5,8 +5,20 @@ from typing import Any
 _YANG = "Yang X. Uncertainty quantification, image synthesis and deformation prediction for image registration. PhD thesis, University of North Carolina at Chapel Hill, 2017."  # noqa: E501
 _VERCAUTEREN = "Vercauteren T, Pennec X, Perchant A, Ayache N. Diffeomorphic demons: efficient non-parametric image registration. NeuroImage 45, S61–S72, 2009."  # noqa: E501
 _BEG = "Beg MF, Miller MI, Trouvé A, Younes L. Computing large deformation metric mappings via geodesic flows of diffeomorphisms. International Journal of Computer Vision 61, 139–157, 2005."  # noqa: E501
+_WU_2013 = "Wu G, Kim M, Wang Q, Gao Y, Liao S, Shen D. Unsupervised deep feature learning for deformable registration of MR brain images. MICCAI 2013."  # noqa: E501
+_WU_2016 = "Wu G, Kim M, Wang Q, Munsell BC, Shen D. Scalable high-performance image registration framework by unsupervised deep feature representations learning. IEEE Transactions on Biomedical Engineering 63, 1505–1516, 2016."  # noqa: E501
+_FEATURES = {
+    "sae": ("a stacked auto-encoder", _WU_2016),
+    "isa": ("independent subspace analysis", _WU_2013),
+    "pca": ("principal component analysis", _WU_2016),
+    "kmeans": ("k-means", _WU_2016),
+}
 _METRICS = {"lncc": "local correlation", "ssd": "squared differences", "mi": "mutual information"}
-_REFINERS = {"demons": ("diffeomorphic Demons", _VERCAUTEREN), "lddmm": ("LDDMM geodesic shooting", _BEG)}
+_REFINERS = {
+    "demons": ("diffeomorphic Demons", _VERCAUTEREN),
+    "lddmm": ("LDDMM geodesic shooting", _BEG),
+    "hammer": ("HAMMER key-point matching", _WU_2016),
+}
 
 
 def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, list[str]]:
@@ -14,8 +26,8 @@ def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, l
     references: list[str] = []
 
     def cite(reference: str) -> str:
-        references.append(reference)
-        return f"[{len(references)}]"
+        references.extend({reference} - set(references))
+        return f"[{references.index(reference) + 1}]"
 
     sentences = [
         f"Scans were registered to the template {space} with learnreg {software} (preset {settings['preset']}).",
@@ -31,9 +43,11 @@ def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, l
         sentences.append(f"Its mean and variance were taken over {settings['samples']} Monte Carlo dropout samples.")
     if settings["refine"] in _REFINERS:
         name, reference = _REFINERS[settings["refine"]]
-        sentences.append(
-            f"The deformation was optimised by {name} {cite(reference)} on {_METRICS[settings['metric']]}."
-        )
+        metric = "normalised correlation" if settings["refine"] == "hammer" else _METRICS[settings["metric"]]
+        sentences.append(f"The deformation was optimised by {name} {cite(reference)} on {metric}.")
+    if settings["features"]:
+        name, reference = _FEATURES[settings["features"]["kind"]]
+        sentences.append(f"It compared features that were learned without labels by {name} {cite(reference)}.")
     sentences.append(
         "Every deformation was checked for a positive Jacobian determinant, and smoothed locally if need be."
     )

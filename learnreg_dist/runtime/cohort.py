@@ -10,16 +10,16 @@ from .actors import start_predictors
 from .graphs import Failure, in_lanes
 from .session import Session
 from .stages import Job
-from .subject import SubjectGraph, recognise_template
+from .subject import SubjectGraph, TemplateCodes
 
 
 def register_subjects(
-    session: Session, job: Job, model: Model | None, subjects: Sequence[Subject]
+    session: Session, job: Job, models: Sequence[Model], subjects: Sequence[Subject]
 ) -> Iterator[tuple[Subject, Failure | None]]:
     """Each subject as it ends. Results go from the workers straight to the store."""
-    actors = start_predictors(session, model) if model else []
+    actors = start_predictors(session, *models) if models else []
     shared, lanes = ray.put(job), min(session.workers, len(subjects))
-    codes = recognise_template(job, actors[0]) if actors else None
+    codes = TemplateCodes.submit(job, shared, actors)
     return in_lanes(
         subjects, lanes, lambda subject, lane: SubjectGraph(job, shared, codes, subject, actors[lane::lanes]).submit()
     )

@@ -1,21 +1,26 @@
-"""The tasks that fill a training store: aligning a scan, and finding a pair's LDDMM momentum."""
+"""The tasks that fill a training store: aligning a scan, finding a pair's LDDMM momentum, sampling patches."""
 
+import zlib
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import ScanError
 from ..formats.cohort import Subject
+from ..formats.sources import about
 from ..formats.volumes import read_labels, read_scan
 from ..geometry import Image
 from ..learning.augmentation import TrainingScan, plain_pair
 from ..learning.design import Design
+from ..learning.features.design import LEVELS_MM, FeatureDesign
 from ..registration.affine import fit_affine
-from ..registration.contrast import is_reversed, reversed_contrast
+from ..registration.alignment import align
+from ..registration.contrast import histogram_matched, is_reversed, reversed_contrast
+from ..registration.keypoints import draw_voxels, importance, patches_around
 from ..registration.lddmm import Energy, Stage, minimise
 from ..registration.preparation import Template, foreground_box, normalised, prepare_scan
 from ..registration.quality import LEAST_AFFINE_SIMILARITY
-from ..settings import TrainingSettings
+from ..settings import FeatureSettings, TrainingSettings
 from ..store.training import TrainingStore
 
 IMAGE_MM = 2.0
@@ -48,6 +53,31 @@ def store_scan(
             shown = reversed_contrast(template, shown, fit.template_to_subject)
         scan = replace(scan, shown=shown.blurred_for(IMAGE_MM).resampled(grid))
     store.write_scan(name, scan, design.scales[0].patch)
+
+
+def store_patches(
+    store: TrainingStore,
+    name: str,
+    subject: Subject,
+    template: Template,
+    settings: FeatureSettings,
+    design: FeatureDesign,
+) -> None:
+    """Align a scan as registration will, and keep patches from where it has edges, at each voxel size."""
+    scan = subject.read()[0]
+    with about(subject.image):
+        alignment = align(template, scan)
+    if alignment.similarity < LEAST_AFFINE_SIMILARITY:
+        raise subject.image.error("could not be aligned with the template")
+    scan, patches = histogram_matched(template, alignment.scan, alignment.affine), []
+    random = np.random.default_rng([settings.seed, zlib.crc32(name.encode())])
+    for spacing in map(template.usable_spacing, LEVELS_MM):
+        image = template.view_of(scan, alignment.affine, spacing)
+        weights = importance(image) * template.brain(spacing, 2 * spacing)
+        voxels = draw_voxels(weights, -(-settings.patches // len(LEVELS_MM)), random)
+        patches.append(patches_around(image.values, voxels, design.patch))
+    pictured = template.view_of(scan, alignment.affine, template.usable_spacing(IMAGE_MM))
+    store.write_patches(name, random.permutation(np.concatenate(patches)), pictured)
 
 
 def store_target(store: TrainingStore, name: str, fixed: str, moving: str, design: Design) -> None:

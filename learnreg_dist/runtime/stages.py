@@ -12,9 +12,12 @@ from ..formats.sources import about
 from ..geometry import Displacement, Grid, Image, Warp
 from ..learning import anatomy, prediction
 from ..learning.design import Design, Step
+from ..learning.features.design import FeatureDesign
+from ..learning.features.tiles import tiles_of
 from ..learning.prediction import Estimate
 from ..registration import quality
 from ..registration.alignment import Alignment, align
+from ..registration.contrast import histogram_matched
 from ..registration.guidance import Codes, Guide
 from ..registration.preparation import Template
 from ..registration.recipes import Recipe
@@ -34,6 +37,11 @@ class Job:
     design: Design | None
     samples: int
     """Dropout samples; 0 for one plain prediction."""
+    features: FeatureDesign | None = None
+
+    @property
+    def feature_spacings(self) -> list[float]:
+        return sorted({self.template.usable_spacing(each) for each in self.recipe.spacings_mm}) if self.features else []
 
     @property
     def steps(self) -> list[Step]:
@@ -98,16 +106,34 @@ def cut_patches(
 
 
 def blend_and_shoot(
-    job: Job, step: Step, estimate: Estimate | None, stored: StoredPatches, *answers: np.ndarray
+    job: Job, step: Step, estimate: Estimate | None, stored: StoredPatches, *answers: list[np.ndarray]
 ) -> Estimate:
     blended = stored.blend(answers)
     stored.discard()
     return prediction.advance(*_so_far(job, step, estimate), blended)
 
 
-def refine(job: Job, aligned: Aligned, estimate: Estimate | None, *codes: Codes) -> Estimate:
-    guide = Guide(*codes) if codes else None
-    return Estimate.at(job.recipe.run(job.template, aligned.alignment, estimate and estimate.total, guide))
+def cut_tiles(job: Job, aligned: Aligned | None, spacing_mm: float) -> StoredPatches:
+    """What the feature network is shown of a subject, or of the template."""
+    assert job.features
+    image, folder = job.template.at(spacing_mm), job.store.work() / "template"
+    if aligned:
+        scan, affine, folder = aligned.alignment.scan, aligned.alignment.affine, job.store.work(aligned.subject.id)
+        image = job.template.view_of(histogram_matched(job.template, scan, affine), affine, spacing_mm)
+    return StoredPatches.write(folder / f"features-{spacing_mm:g}", *tiles_of(job.features, image))
+
+
+def join_tiles(job: Job, spacing_mm: float, coarser: Codes, stored: StoredPatches, *answers: list[np.ndarray]) -> Codes:
+    features = Image(job.template.at(spacing_mm).grid, stored.blend(answers))
+    stored.discard()
+    return features, *coarser
+
+
+def refine(job: Job, aligned: Aligned, estimate: Estimate | None, *codes: Codes | None) -> Estimate:
+    """`codes` are the template's and the subject's codes of anatomy, and then their features."""
+    guide, features = (Guide(fixed, moving) if fixed and moving else None for fixed, moving in (codes[:2], codes[2:]))
+    start = estimate.total if estimate else None
+    return Estimate.at(job.recipe.run(job.template, aligned.alignment, start, guide, features=features))
 
 
 def _moments(aligned: Aligned, samples: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import safetensors.numpy
@@ -12,17 +13,21 @@ import safetensors.numpy
 from ..errors import UsageError
 from ..formats.volumes import whole_or_absent
 from ..learning.design import Design
+from ..learning.features.design import FeatureDesign
+from ..settings import FEATURE_KINDS
 from .documents import SOFTWARE, read_json, require_version, write_json
 
 FORMAT_VERSION = 1
 BUNDLED = Path(__file__).parent / "bundled"
 CARD, WEIGHTS = "card.json", "weights.safetensors"
 
+AnyDesign = TypeVar("AnyDesign", Design, FeatureDesign)
+
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Generic[AnyDesign]):
     folder: Path
-    design: Design
+    design: AnyDesign
     weights: dict[str, np.ndarray]
     checksum: str
     card: dict[str, Any]
@@ -33,32 +38,34 @@ def _checksum(settings: Any, weights: bytes) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True, separators=(",", ":")).encode() + weights).hexdigest()
 
 
-def save_model(folder: Path, design: Design, weights: dict[str, np.ndarray], **facts: Any) -> None:
+def save_model(folder: Path, design: Design | FeatureDesign, weights: dict[str, np.ndarray], **facts: Any) -> None:
     """`facts` go into the card. The card is written last, so a folder that has one is whole."""
-    data = safetensors.numpy.save({name: array.astype(np.float16) for name, array in weights.items()})
+    kind, precision = ("momentum", np.float16) if isinstance(design, Design) else (design.kind, np.float32)
+    data = safetensors.numpy.save({name: array.astype(precision) for name, array in weights.items()})
     with whole_or_absent(folder / WEIGHTS) as partial:
         partial.write_bytes(data)
     settings = asdict(design)
-    head = {"format": "learnreg-model", "format_version": FORMAT_VERSION, "software": SOFTWARE, "kind": "momentum"}
+    head = {"format": "learnreg-model", "format_version": FORMAT_VERSION, "software": SOFTWARE, "kind": kind}
     write_json(folder / CARD, {**head, "settings": settings, "checksum": _checksum(settings, data), **facts})
 
 
-def load_model(folder: Path, kind: str = "momentum") -> Model:
+def load_model(folder: Path, kinds: Sequence[str] = ("momentum",)) -> Model:
     """Raises `UsageError`, naming the model, if it is missing, damaged or of another kind."""
     try:
         card = read_json(folder / CARD)
         if card["format"] != "learnreg-model":
             raise ValueError("the card is not a learnreg model's")
         require_version(folder, card["format_version"], FORMAT_VERSION)
-        if card["kind"] != kind:
-            raise UsageError(f"{folder}: this is a {card['kind']} model, and a {kind} model is needed")
+        if card["kind"] not in kinds:
+            raise UsageError(f"{folder}: this is a {card['kind']} model, and a {' or '.join(kinds)} model is needed")
         data = (folder / WEIGHTS).read_bytes()
         if _checksum(card["settings"], data) != card["checksum"]:
             raise ValueError(f"{WEIGHTS} and the settings in {CARD} do not match the card's checksum")
         weights = safetensors.numpy.load(data)
         if not all(np.isfinite(array).all() for array in weights.values()):
             raise ValueError("some weights are not finite")
-        return Model(folder.absolute(), Design.from_json(card["settings"]), weights, card["checksum"], card)
+        design: Any = (FeatureDesign if card["kind"] in FEATURE_KINDS else Design).from_json(card["settings"])
+        return Model(folder.absolute(), design, weights, card["checksum"], card)
     except OSError as error:
         raise UsageError(f"{folder}: not a model ({Path(error.filename).name}: {error.strerror})") from None
     except (ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:

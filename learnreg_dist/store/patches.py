@@ -1,6 +1,6 @@
 """The patch store: volumes in Zarr, chunked to the patch grid, from which workers take what they need."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,9 +42,9 @@ class StoredPatches:
         start, stop = (len(self.kept) * edge // of for edge in (number, number + 1))
         return np.asarray(zarr.open_array(self.path, mode="r")[start:stop])
 
-    def blend(self, batches: Sequence[np.ndarray]) -> np.ndarray:
-        """The volume that the answers to all batches make."""
-        return self.grid.blend(np.concatenate(batches), self.kept)
+    def blend(self, answers: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
+        """The volume that the answers to all batches make. Each answer is a list of arrays of patches."""
+        return self.grid.blend([patch for answer in answers for part in answer for patch in part], self.kept)
 
     def discard(self) -> None:
         remove(self.path)

@@ -1,4 +1,4 @@
-"""The working folder of a training run: aligned scans, LDDMM targets, and the checkpoint.
+"""The working folder of a training run: aligned scans, LDDMM targets, sampled patches, and the checkpoint.
 
 Scans and targets are read one at a time, so a worker's memory does not grow with their number.
 """
@@ -17,6 +17,8 @@ from ..formats.volumes import whole_or_absent
 from ..geometry import Affine, Image, LabelMap
 from ..learning.augmentation import TrainingScan
 from .documents import grid_from_json, grid_to_json, read_json, write_json
+
+_PATCHES_IN_CHUNK = 250
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,25 @@ class TrainingStore:
         arrays, attributes = self._read(name)
         grid = grid_from_json(attributes["grid"])
         return Image(grid, arrays["fixed"]), Image(grid, arrays["moving"]), arrays["momentum"]
+
+    def write_patches(self, name: str, patches: np.ndarray, image: Image) -> None:
+        """Patches in random order, and the aligned scan that they are from, for pictures."""
+        chunks = (_PATCHES_IN_CHUNK, *patches.shape[1:])
+        shards = (-(-len(patches) // _PATCHES_IN_CHUNK) * _PATCHES_IN_CHUNK, *patches.shape[1:])
+        zarr.create_array(self.path / name / "patches", data=patches, chunks=chunks, shards=shards, overwrite=True)
+        self._write(name, max(image.grid.shape), {"image": image.values}, grid=grid_to_json(image.grid))
+
+    def read_patches(self, name: str, count: int, random: np.random.Generator) -> np.ndarray:
+        """Exactly `count` of a scan's patches; some twice, if it has fewer."""
+        array = zarr.open_array(self.path / name / "patches", mode="r")
+        start = int(random.integers(max(array.shape[0] - count, 0) + 1))
+        return np.resize(np.asarray(array[start : start + count]), (count, *array.shape[1:]))
+
+    def read_image(self, name: str) -> Image:
+        group = zarr.open_group(self.path / name, mode="r")
+        return Image(
+            grid_from_json(group.attrs["grid"]), np.asarray(zarr.open_array(self.path / name / "image", mode="r")[...])
+        )
 
     def write_note(self, name: str, document: Any) -> None:
         write_json(self.path / f"{name}.json", document)

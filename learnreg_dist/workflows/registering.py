@@ -15,7 +15,7 @@ from ..registration.preparation import Template
 from ..registration.quality import preview
 from ..registration.recipes import FINEST_MM, Recipe, recipe_for
 from ..runtime.session import available_cores
-from ..settings import Settings
+from ..settings import FEATURE_KINDS, Settings
 from ..store.cohort import CohortStore, describe_input
 from ..store.documents import remove
 from ..store.locking import claimed
@@ -28,8 +28,8 @@ from .status import SubjectStatus, statuses
 # Measured with a 1 mm template on one core of a 2023 server; see docs/benchmarks.md. Both grow with its voxels.
 _MEASURED_VOXELS, _START_UP_SECONDS = 4.6e6, 15.0
 _PREDICTION_SECONDS, _OTHER_SECONDS = 2.5, 1.2
-_REFINER_SECONDS = {"none": 0.0, "demons": 3.0, "lddmm": 10.0}
-_BYTES = {"none": 1.3e6, "demons": 7e6, "lddmm": 1.3e6}
+_REFINER_SECONDS = {"none": 0.0, "demons": 3.0, "lddmm": 10.0, "hammer": 15.0}
+_BYTES = {"none": 1.3e6, "demons": 7e6, "lddmm": 1.3e6, "hammer": 1.3e6}
 _UNCERTAINTY_BYTES = 6e6
 
 
@@ -42,6 +42,7 @@ class _Call:
     image: Image
     template: Template
     model: Model | None
+    features: Model | None
     recipe: Recipe
     samples: int
     described: dict[str, Any]
@@ -58,19 +59,21 @@ class _Call:
             if settings.init == "none"
             else load_model(BUNDLED if settings.init == "bundled" else Path(settings.init))
         )
+        features = load_model(Path(settings.features), FEATURE_KINDS) if settings.features else None
         samples = settings.samples if settings.uncertainty else 0
         image, prepared = read_template(path, FINEST_MM)
         described = {
             "template": Source(str(path)).checksum(),
             "preset": settings.preset,
             "model": model and model.checksum,
+            "features": features and {"kind": features.design.kind, "checksum": features.checksum},
             "refine": settings.refiner,
             "metric": settings.metric,
             "uncertainty": settings.uncertainty,
             "samples": samples,
             "schedule": [asdict(part) for part in recipe.schedule],
         }
-        return cls(subjects, path, image, prepared, model, recipe, samples, described)
+        return cls(subjects, path, image, prepared, model, features, recipe, samples, described)
 
 
 def _is_finished(store: CohortStore, subject: Subject, progress: Progress, *, note_moves: bool) -> bool:
@@ -105,10 +108,12 @@ def _run(
         from ..runtime.cohort import register_subjects
         from ..runtime.stages import Job
 
-        job = Job(store, call.template, call.recipe, call.model and call.model.design, call.samples)
+        design, features = (model.design if model else None for model in (call.model, call.features))
+        job = Job(store, call.template, call.recipe, design, call.samples, features)
+        models = [model for model in (call.model, call.features) if model]
         skipped, total = len(call.subjects) - len(todo), len(call.subjects)
         progress.update("registering", skipped, total)
-        for done, (subject, failure) in enumerate(register_subjects(session, job, call.model, todo), skipped + 1):
+        for done, (subject, failure) in enumerate(register_subjects(session, job, models, todo), skipped + 1):
             if failure is not None:
                 named = any(source.path in failure for source in subject.steering)
                 error = str(failure) if named else f"{subject.image}: {failure}"

@@ -8,8 +8,9 @@ A cell is given by its first flat index and the strides of the first two axes; t
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
+
+intrinsic: Any = extending.intrinsic  # its stubs count the typing context among a caller's arguments
 
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)

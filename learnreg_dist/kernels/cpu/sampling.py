@@ -173,7 +173,7 @@ def _lookup(shape: Shape, at: Positions) -> tuple[Shape, np.ndarray, np.ndarray]
     if not 0 < np.prod(shape, dtype=np.int64) < 2**32 or max(shape) > 2**24:
         raise ValueError(f"cannot sample a volume of shape {shape}")
     offsets = _NO_OFFSETS if at.offsets is None else np.ascontiguousarray(at.offsets, np.float32)
-    return tuple(shape), at.matrix, offsets
+    return (shape[0], shape[1], shape[2]), at.matrix, offsets
 
 
 def _flat(volume: np.ndarray) -> np.ndarray:

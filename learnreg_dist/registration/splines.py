@@ -1,0 +1,52 @@
+"""Thin-plate splines through any number of points.
+
+One spline costs the cube of its points, so the grid is covered by overlapping blocks, each with a spline
+through the points nearest to it, and these are blended with weights that sum to 1.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
+
+from ..geometry import Displacement, Grid
+
+_POINTS_PER_BLOCK = 200
+_BLOCKS_PER_POINT = 8 / _POINTS_PER_BLOCK  # blocks overlap their neighbours by half, so a point lies in eight
+
+
+def _spline(points: np.ndarray, vectors: np.ndarray, smoothing: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """In three dimensions, the kernel that minimises bending is the distance itself. All arrays are (N, 3)."""
+    flat = len(points) < 4 or np.linalg.matrix_rank(points - points.mean(0), 1e-3) < 3
+    return RBFInterpolator(points, vectors, smoothing=smoothing, kernel="linear", degree=0 if flat else 1)(at)
+
+
+def thin_plate(points: np.ndarray, vectors: np.ndarray, grid: Grid, smoothing_mm: float | np.ndarray) -> Displacement:
+    """The smooth field that has about these vectors at these points, both of shape (3, N).
+
+    The larger a point's smoothing, which must be above 0 if points may coincide, the less closely it is followed.
+    """
+    count, everywhere = points.shape[1], grid.points()
+    points, vectors, smoothing = points.T, vectors.T, np.broadcast_to(smoothing_mm, count)
+    if count == 0:
+        return Displacement.identity(grid)
+    if count <= _POINTS_PER_BLOCK:
+        field = _spline(points, vectors, smoothing, everywhere.reshape(3, -1).T)
+        return Displacement(grid, field.T.reshape(everywhere.shape))
+    step = max(2, round(np.cbrt(np.prod(grid.shape) / (_BLOCKS_PER_POINT * count))))
+    tree, total = KDTree(points), np.zeros(everywhere.shape)
+    for centre in product(*(range(0, size + step - 1, step) for size in grid.shape)):
+        spans = [
+            np.arange(max(at - step + 1, 0), min(at + step, size)) for at, size in zip(centre, grid.shape, strict=True)
+        ]
+        x, y, z = (np.cos(np.pi / 2 * (span - at) / step) ** 2 for span, at in zip(spans, centre, strict=True))
+        window = slice(None), *(slice(span[0], span[-1] + 1) for span in spans)
+        near, at = tree.query(grid.to_world(np.array(centre)), _POINTS_PER_BLOCK)[1], everywhere[window]
+        local = _spline(points[near], vectors[near], smoothing[near], at.reshape(3, -1).T).T.reshape(at.shape)
+        # Far from its points a spline goes on as a plane, without bound.
+        low, high = (extreme(vectors[near], 0).reshape(3, 1, 1, 1) for extreme in (np.min, np.max))
+        total[window] += local.clip(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low) * (
+            x[:, None, None] * y[:, None] * z
+        )
+    return Displacement(grid, total)

@@ -1,0 +1,128 @@
+"""What each kind of model is taught, and when. `training` runs any of these."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..learning import anatomy, lessons
+from ..learning.augmentation import plain_pair, varied_pair
+from ..learning.design import Design
+from ..learning.features import lessons as features
+from ..learning.features.design import FeatureDesign
+from ..learning.trainer import Trainer
+from ..store.training import TrainingStore
+from .preparing import IMAGE_MM
+
+_TARGETS_UNTIL = 0.3  # share of the time for which the loss `both` copies LDDMM
+_ANATOMY_UNTIL = 0.5  # share of the time that goes to the anatomy network, if there is one
+_SCANS_FOR_CODES = 4
+_SCANS_IN_LESSON, _PATCHES_IN_LESSON = 4, 4000
+_SCANS_IN_SAMPLE, _VOXELS_IN_SAMPLE = 32, 2**22
+
+
+@dataclass(frozen=True, kw_only=True)
+class Course:
+    """All that a training worker needs. Scans are named as in the store, and `progress` runs from 0 to 1."""
+
+    store: TrainingStore
+    design: Any
+    seed: int
+    seconds: float
+    scans: list[str]
+
+    def start(self, trainer: Trainer) -> None:
+        """Called before the first lesson, but not on resuming."""
+
+    def lesson(self, trainer: Trainer, progress: float, random: np.random.Generator) -> tuple[str, float]:
+        """Returns a topic and a loss. Which updates are made may depend on `progress` alone, which workers share."""
+        raise NotImplementedError
+
+    def finish(self, trainer: Trainer) -> None:
+        """Called after the last lesson."""
+
+    def examine(self, trainer: Trainer, progress: float) -> dict[str, float]:
+        """Scores on people who are not trained on."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class MomentumCourse(Course):
+    design: Design
+    loss: str
+    atlas: str | None
+    labelled: list[str]
+    regions: list[int]
+    """The ids that the anatomy network learns."""
+    targets: list[str]
+    validation_pairs: list[tuple[str, str]]
+    validation_targets: list[str]
+
+    @property
+    def _pairs_from(self) -> float:
+        return _ANATOMY_UNTIL if self.regions else 0.0
+
+    def start(self, trainer: Trainer[Design]) -> None:
+        if self.regions:
+            maps = (self.store.read_scan(name).labels for name in self.labelled[:_SCANS_FOR_CODES])
+            trainer.set_codes(anatomy.choose_codes(filter(None, maps), np.array(self.regions)))
+
+    def lesson(self, trainer: Trainer[Design], progress: float, random: np.random.Generator) -> tuple[str, float]:
+        if progress < self._pairs_from:
+            trainer.progress, scan = progress / self._pairs_from, self.store.read_scan(random.choice(self.labelled))
+            return "Anatomy", lessons.learn_anatomy(trainer, scan, np.array(self.regions), random)
+        trainer.progress = (progress - self._pairs_from) / (1 - self._pairs_from)
+        copying = self.loss == "targets" or (self.loss == "both" and progress < _TARGETS_UNTIL)
+        if copying:
+            value = lessons.learn_from_target(trainer, *self.store.read_target(random.choice(self.targets)))
+        if self.loss != "targets":
+            moving, fixed = random.choice(self.scans, 2, replace=len(self.scans) < 2)
+            pair = varied_pair(
+                self.store.read_scan(self.atlas or fixed), self.store.read_scan(moving), IMAGE_MM, random
+            )
+            value = lessons.learn_from_deformation(trainer, pair, random, first_scale=not copying)
+        return "Pairs", value
+
+    def examine(self, trainer: Trainer[Design], progress: float) -> dict[str, float]:
+        if progress < self._pairs_from:
+            return {}
+        rows = []
+        for pair in self.validation_pairs[: 2 if progress < 1 else None]:
+            fixed, moving = map(self.store.read_scan, pair)
+            rows.append(lessons.examine(trainer, plain_pair(fixed, moving, IMAGE_MM)))
+        for target in self.validation_targets:
+            rows.append({"l1": lessons.learn_from_target(trainer, *self.store.read_target(target), learn=False)})
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {name: round(float(np.mean([row[name] for row in rows if name in row])), 5) for name in names}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureCourse(Course):
+    design: FeatureDesign
+    validation: list[str]
+
+    def _drawn(self, scans: list[str], count: int, random: np.random.Generator) -> np.ndarray:
+        patches = np.concatenate([self.store.read_patches(name, count // len(scans), random) for name in scans])
+        return random.permutation(patches)
+
+    def _fixed_sample(self, scans: list[str]) -> np.ndarray:
+        count = max(_VOXELS_IN_SAMPLE // self.design.patch**3, 2 * max(self.design.hidden) + _SCANS_IN_SAMPLE)
+        return self._drawn(scans[:_SCANS_IN_SAMPLE], count, np.random.default_rng(self.seed))
+
+    @cached_property
+    def _sample(self) -> np.ndarray:
+        return self._fixed_sample(self.scans)
+
+    def lesson(
+        self, trainer: Trainer[FeatureDesign], progress: float, random: np.random.Generator
+    ) -> tuple[str, float]:
+        count = min(_PATCHES_IN_LESSON, max(100, _VOXELS_IN_SAMPLE // self.design.patch**3))
+        patches = self._drawn(list(random.choice(self.scans, _SCANS_IN_LESSON)), count, random)
+        return "Patches", features.learn_features(trainer, patches, self._sample, progress)
+
+    def finish(self, trainer: Trainer[FeatureDesign]) -> None:
+        features.finish_features(trainer, self._sample)
+
+    def examine(self, trainer: Trainer[FeatureDesign], progress: float) -> dict[str, float]:
+        return features.examine_features(trainer, self._fixed_sample(self.validation)) if self.validation else {}
