@@ -26,7 +26,9 @@ def main() -> None:
             chance = random.Random(f"faults {seed}")
             faults = [FAULTS[seed % len(FAULTS)], *chance.choices(FAULTS, k=chance.random() < 0.25)]
             struck, difference = trial(cluster, cohort, work / f"trial{seed}", seed, faults)
-            print(f"seed {seed}: killed {', '.join(struck) or 'nothing'}; largest difference {difference} mm", flush=True)
+            print(
+                f"seed {seed}: killed {', '.join(struck) or 'nothing'}; largest difference {difference} mm", flush=True
+            )
             hits.update(struck)
             worst, idle = max(worst, difference), idle + (not struck)
     print(f"{arguments.trials} trials passed; in {idle} the run ended before its fault.")

@@ -1,14 +1,19 @@
 """What a user can choose. Each default is written here once; the command line and the API both read it."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from .errors import UsageError
 
 PRESETS = ("fast", "balanced", "accurate")
-REFINERS = ("demons", "lddmm", "none")
+REFINERS = ("demons", "lddmm", "hammer", "none")
 METRICS = ("lncc", "ssd", "mi")
+FEATURE_KINDS = ("sae", "isa", "pca", "kmeans")
 UNCERTAINTIES = ("dropout",)
+
+TIMEOUT_MINUTES = 60.0
+"""For one attempt at one subject."""
 
 
 def require_one_of(name: str, value: object, choices: Collection[object]) -> None:
@@ -16,27 +21,45 @@ def require_one_of(name: str, value: object, choices: Collection[object]) -> Non
         raise UsageError(f"unknown {name} {value!r}; choose from {', '.join(str(each) for each in choices if each)}")
 
 
+def _one_of(choices: tuple[str, ...], default: str | None) -> Any:
+    """A field with a fixed set of values. The schema of job files lists them."""
+    return field(default=default, metadata={"choices": choices})
+
+
+def _folder(default: str | None, *or_words: str) -> Any:
+    """A field that names a model. In a job file it is relative to that file."""
+    return field(default=default, metadata={"folder_unless": or_words})
+
+
+def _require_choices(settings: Any) -> None:
+    for each in fields(settings):
+        if "choices" in each.metadata and (value := getattr(settings, each.name)) != each.default:
+            require_one_of(each.name, value, each.metadata["choices"])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How a cohort is registered. A field left at None follows the preset."""
 
-    preset: str = "balanced"
-    init: str = "bundled"
+    preset: str = _one_of(PRESETS, "balanced")
+    init: str = _folder("bundled", "bundled", "none")
     """`bundled`, `none`, or the folder of a momentum model."""
-    refine: str | None = None
-    metric: str = "lncc"
-    uncertainty: str | None = None
+    refine: str | None = _one_of(REFINERS, None)
+    metric: str = _one_of(METRICS, "lncc")
+    features: str | None = _folder(None)
+    """The folder of a feature model. The refiner then compares its features, not intensities."""
+    uncertainty: str | None = _one_of(UNCERTAINTIES, None)
     samples: int = 8
     """Samples of the network, for `uncertainty="dropout"`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "init", str(self.init))
-        require_one_of("preset", self.preset, PRESETS)
-        require_one_of("refiner", self.refine, (None, *REFINERS))
-        require_one_of("metric", self.metric, METRICS)
-        require_one_of("uncertainty", self.uncertainty, (None, *UNCERTAINTIES))
+        object.__setattr__(self, "features", None if self.features is None else str(self.features))
+        _require_choices(self)
         if self.uncertainty == "dropout" and self.init == "none":
             raise UsageError("dropout uncertainty samples the network, so init cannot be none")
+        if self.features is not None and self.refiner == "none":
+            raise UsageError("features are for a refiner, and there is none; choose one, or another preset")
         if self.samples < 2:
             raise UsageError("a variance needs at least 2 samples")
 
@@ -45,22 +68,58 @@ class Settings:
         return self.refine or ("none" if self.preset == "fast" else "demons")
 
 
+def _require_course(minutes: float, validation: float, seed: int) -> None:
+    if not 0 < minutes < 1e6 or not 0 <= validation < 1 or seed < 0:
+        raise UsageError("minutes must be above 0, validation from 0 to below 1, and the seed 0 or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureSettings:
+    """How features are learned. A field left at None follows the kind. Sizes are in voxels."""
+
+    kind: str = _one_of(FEATURE_KINDS, "sae")
+    minutes: float = 5.0
+    patch: int | None = None
+    window: int | None = None
+    """Size of the first layer's filters, for `sae` and `isa`."""
+    pool: int | None = None
+    """For `sae` the size of the max pooling; for `isa` the stride of the window."""
+    hidden: tuple[int, ...] | None = None
+    """Units in each layer: nodes, subspaces, components or centroids."""
+    channels: int | None = None
+    """How many channels the features are cut to for matching."""
+    sparsity: float | None = None
+    """The mean activation that `sae` aims at."""
+    patches: int = 9000
+    """Patches drawn from each scan."""
+    validation: float = 0.1
+    seed: int = 0
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hidden", None if self.hidden is None else tuple(self.hidden))
+        _require_choices(self)
+        _require_course(self.minutes, self.validation, self.seed)
+        if self.patches < 100:
+            raise UsageError("at least 100 patches must be drawn from each scan")
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrainingSettings:
     """How a momentum model is trained. A field left at None follows the architecture."""
 
     minutes: float = 30.0
-    pairs: str = "image"
+    pairs: str = _one_of(("image", "atlas"), "image")
     """`image` pairs the scans with each other, and gives a model for any template. `atlas` pairs them with one."""
-    loss: str | None = None
+    loss: str | None = _one_of(("both", "targets", "deformation"), None)
     """`targets` copies LDDMM's momenta; `deformation` scores the shot result; `both` starts with the first."""
     labels: bool = True
     """Whether the scans' labels, where they have any, steer the training."""
     anatomy: bool = False
     """Whether a network first learns to recognise the labelled regions, and then guides prediction and refinement."""
     cross_contrast: bool = False
-    architecture: str = "compact"
-    output: str = "momentum"
+    architecture: str = _one_of(("compact", "thesis"), "compact")
+    output: str = _one_of(("momentum", "velocity", "displacement"), "momentum")
     passes: int | None = None
     width: int | None = None
     stride: int | None = None
@@ -70,12 +129,8 @@ class TrainingSettings:
     credit: str = ""
 
     def __post_init__(self) -> None:
-        require_one_of("kind of pairs", self.pairs, ("image", "atlas"))
-        require_one_of("loss", self.loss, (None, "both", "targets", "deformation"))
-        require_one_of("architecture", self.architecture, ("compact", "thesis"))
-        require_one_of("output", self.output, ("momentum", "velocity", "displacement"))
-        if not 0 < self.minutes < 1e6 or not 0 <= self.validation < 1 or self.seed < 0:
-            raise UsageError("minutes must be above 0, validation from 0 to below 1, and the seed 0 or more")
+        _require_choices(self)
+        _require_course(self.minutes, self.validation, self.seed)
         if self.output != "momentum" and self.chosen_loss != "targets":
             raise UsageError(f"a model that predicts {self.output} can be trained on targets only")
         if self.anatomy and (not self.labels or self.architecture != "compact" or self.chosen_loss != "deformation"):

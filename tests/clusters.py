@@ -41,7 +41,9 @@ def listens(port):
 def descendants(pid):
     children = []
     with suppress(OSError):
-        children = [int(word) for path in Path(f"/proc/{pid}/task").glob("*/children") for word in path.read_text().split()]
+        children = [
+            int(word) for path in Path(f"/proc/{pid}/task").glob("*/children") for word in path.read_text().split()
+        ]
     return children + [each for child in children for each in descendants(child)]
 
 
@@ -102,7 +104,9 @@ class Cluster:
         return [pid for node in self.nodes for pid in descendants(node.pid) if re.match(pattern, title(pid))]
 
     def home_of(self, node):
-        return Path(next(found[1] for pid in descendants(node.pid) if (found := re.search(r"--temp_dir=(\S+)", title(pid)))))
+        return Path(
+            next(found[1] for pid in descendants(node.pid) if (found := re.search(r"--temp_dir=(\S+)", title(pid))))
+        )
 
     def crash(self, node):
         """All its processes at once, as in a power cut."""
@@ -188,7 +192,9 @@ def slurm(nodes=1):
     """A Slurm of its own, whose nodes claim 4 cores and 16 GB each. Yields the variables that lead to it."""
     with tempfile.TemporaryDirectory() as name:
         folder, daemons = Path(name), []
-        text = _SLURM_CONF.format(host=socket.gethostname().split(".")[0], port=free_port(), user=getpass.getuser(), folder=folder)
+        text = _SLURM_CONF.format(
+            host=socket.gethostname().split(".")[0], port=free_port(), user=getpass.getuser(), folder=folder
+        )
         for number in range(nodes):
             (folder / f"n{number}").mkdir()
             place = f"NodeHostname={socket.gethostname()} NodeAddr=127.0.0.1 Port={free_port()}"
@@ -204,12 +210,16 @@ def slurm(nodes=1):
 
         def idle():
             assert all(each.poll() is None for each in daemons), [path.read_text() for path in folder.glob("*.log")]
-            states = subprocess.run(["sinfo", "-hN", "-o%t"], env=os.environ | variables, capture_output=True, text=True)
+            states = subprocess.run(
+                ["sinfo", "-hN", "-o%t"], env=os.environ | variables, capture_output=True, text=True
+            )
             return states.stdout.split() == ["idle"] * nodes
 
         try:
             files = {"socket": "munge.socket", "key-file": "key", "pid-file": "munge.pid", "seed-file": "seed"}
-            daemon("munged", "--foreground", "--force", *(f"--{option}={folder / file}" for option, file in files.items()))
+            daemon(
+                "munged", "--foreground", "--force", *(f"--{option}={folder / file}" for option, file in files.items())
+            )
             wait_for((folder / "munge.socket").exists, "munge")
             daemon("slurmctld", "-D")
             for number in range(nodes):

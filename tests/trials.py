@@ -51,7 +51,9 @@ class SmallCohort:
 
     def check(self, out):
         """Every subject is there once, whole, and as in the undisturbed run. Returns the largest difference."""
-        assert [(row.subject, row.state) for row in learnreg.status(out)] == [(name, "done") for name in sorted(self.ids)]
+        assert [(row.subject, row.state) for row in learnreg.status(out)] == [
+            (name, "done") for name in sorted(self.ids)
+        ]
         assert files_of(out / "subjects") == files_of(self.folder / "undisturbed" / "subjects")
         difference = self.difference_mm(CohortStore.open(out), self.ids)
         assert difference <= 0.001
@@ -98,7 +100,9 @@ def trial(cluster, cohort, out, seed, faults):
 
             def is_time(count=count, driver=driver):
                 assert driver.poll() in (None, 0), log.read_text()
-                return driver.poll() == 0 or (len(finished(out, cohort.ids)) >= count and cluster.processes("ray::Worker"))
+                return driver.poll() == 0 or (
+                    len(finished(out, cohort.ids)) >= count and cluster.processes("ray::Worker")
+                )
 
             wait_for(is_time, "the moment of the fault")
             time.sleep(chance.uniform(0, 0.5))
@@ -106,7 +110,9 @@ def trial(cluster, cohort, out, seed, faults):
             if len(before) == len(cohort.ids) or not _strike(cluster, driver, fault, chance):
                 break
             struck.append(fault)
-            assert cohort.difference_mm(CohortStore.open(out), finished(out, cohort.ids)) <= 0.001  # none is half written
+            assert (
+                cohort.difference_mm(CohortStore.open(out), finished(out, cohort.ids)) <= 0.001
+            )  # none is half written
             if fault == "driver":
                 kept, driver = before, start(*words, log=log)
         assert driver.wait(600) == 0, log.read_text()

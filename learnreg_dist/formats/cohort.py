@@ -122,7 +122,9 @@ def _in_list(path: Place) -> Iterator[Subject]:
         if is_address(cell) or cell.startswith("/"):
             return _source(place(cell))
         as_written = path.parent / cell
-        return _source(as_written if "\\" not in cell or is_there(as_written) else path.parent / cell.replace("\\", "/"))
+        return _source(
+            as_written if "\\" not in cell or is_there(as_written) else path.parent / cell.replace("\\", "/")
+        )
 
     for row in tables.read_table(path, ("subject", "image")).rows:
         image, labels, mask, t2 = (source(row, column) for column in ("image", "labels", "mask", "t2"))

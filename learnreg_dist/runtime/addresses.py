@@ -33,7 +33,9 @@ class Address:
             found = read_json(folder / ADDRESS_FILE)
             return cls(found["ray"], found["dashboard"], _read_token(folder / TOKEN_FILE), folder / TOKEN_FILE)
         except (OSError, ValueError, KeyError, TypeError):
-            raise UsageError(f"{folder}: no cluster runs here; start one with `learnreg node {folder} --head`") from None
+            raise UsageError(
+                f"{folder}: no cluster runs here; start one with `learnreg node {folder} --head`"
+            ) from None
 
 
 def _read_token(file: Path) -> str:

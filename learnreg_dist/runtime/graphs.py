@@ -33,7 +33,7 @@ def _on_actor(*_: Any) -> None:
 
 
 class Graph:
-    """One item's work, built by a worker. It runs on that worker's core, so it must be a chain.
+    """One item's work, built by a worker. It runs on that worker's core, so its tasks take turns.
 
     Its tasks belong to the worker, and end if that does. Their names hold no subject's id, since Ray keeps a
     time series for each name.
@@ -41,6 +41,7 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[str, Any] = {}
+        self._latest: TaskRef | None = None
         self._actor_calls: dict[str, tuple[Any, tuple[Any, ...]]] = {}
 
     def _key(self, label: str) -> str:
@@ -52,16 +53,24 @@ class Graph:
         self._nodes[key] = DataNode(key, reference)
         return TaskRef(key)
 
-    def call(self, function: Callable[..., Any], *arguments: Any, after: TaskRef | None = None) -> TaskRef:
-        """`after` is a task that must end first, though its result is not needed."""
+    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """It waits for the call before it, whether or not it needs that result."""
         key = self._key(function.__name__)
-        self._nodes[key] = Task(key, _stage, function, after, *arguments)
-        return TaskRef(key)
+        self._nodes[key] = Task(key, _stage, function, self._latest, *arguments)
+        self._latest = TaskRef(key)
+        return self._latest
 
     def call_actor(self, method: Any, *arguments: Any) -> TaskRef:
-        result = self.call(_on_actor, *arguments)
-        self._actor_calls[str(result.key)] = method, arguments
-        return result
+        key = self._key("actor")
+        self._nodes[key] = Task(key, _on_actor, self._latest, *arguments)
+        self._actor_calls[key] = method, arguments
+        return TaskRef(key)
+
+    def call_on_device(self, actor: Any, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """`call`, but in the actor, which gives the function its `device`."""
+        method = actor.on_device.options(name=f"{function.__name__} on the GPU")
+        self._latest = self.call_actor(method, function, *arguments)
+        return self._latest
 
     def _intercept(self, _: Any, key: str, results: dict[Any, Any]) -> ray.ObjectRef | None:
         if key not in self._actor_calls:

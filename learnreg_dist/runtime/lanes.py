@@ -8,7 +8,7 @@ import math
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
@@ -127,7 +127,7 @@ def in_lanes(
     items: Iterable[Item],
     note: Callable[[str], None],
     *,
-    model: Model | None = None,
+    models: Sequence[Model] = (),
     spread: int = 1,
     minutes: float = TIMEOUT_MINUTES,
 ) -> Iterator[tuple[Item, Any]]:
@@ -136,7 +136,7 @@ def in_lanes(
     An attempt that crashes, or takes more than `minutes`, is made again on a new worker. Where workers would
     stand idle, an item gets up to `spread` of them. A full disk raises its `OSError`.
     """
-    fleet = Fleet(session, needs, note, ray.put(task), model and ray.put(model))
+    fleet = Fleet(session, needs, note, ray.put(task), ray.put(models))
     try:
         fleet.admit()
         yield from _Window(fleet, items, spread, minutes)

@@ -1,8 +1,10 @@
-"""One subject's graph: read → affine → recognise → predict and shoot → refine → check → store."""
+"""One subject's graph: read → affine → recognise → predict and shoot → features → refine → check → store."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -10,7 +12,11 @@ from dask.task_spec import TaskRef
 
 from ..formats.cohort import Subject
 from ..learning.design import Step
+from ..learning.features.design import FEATURES
+from ..learning.features.tiles import tile_grid
 from ..learning.patches import PatchGrid
+from ..registration.guidance import Codes
+from ..store.index import Summary
 from . import stages
 from .graphs import Graph
 from .stages import Job
@@ -18,40 +24,78 @@ from .stages import Job
 _BATCH_VOXELS = 2**20  # a task costs about 10 ms, so it must carry far more work than that
 
 
-def recognise_template(job: Job, actor: Any) -> ray.ObjectRef | None:
-    """The template's codes, which all subjects share, if the model has an anatomy network."""
-    if not (job.design and job.design.regions):
-        return None
-    return actor.recognise.remote(stages.template_view(job))
+def batches_of(patches: PatchGrid) -> int:
+    return min(len(patches.corners), math.ceil(len(patches.corners) * patches.patch**3 / _BATCH_VOXELS))
 
 
-class SubjectGraph:
-    def __init__(
-        self,
-        job: Job,
-        shared_job: ray.ObjectRef,
-        template_codes: ray.ObjectRef | None,
-        subject: Subject,
-        actors: Sequence[Any],
-    ) -> None:
-        graph = self._graph = Graph(subject.id)
-        self._job, self._actors, self._shared = job, cycle(actors), graph.shared(shared_job)
-        self._aligned = graph.call(stages.read_and_align, self._shared, subject)
-        self._codes: tuple[TaskRef, ...] = ()
-        if template_codes is not None:
-            view = graph.call(stages.subject_view, self._shared, self._aligned)
-            self._codes = graph.shared(template_codes), graph.call_actor(next(self._actors).recognise, view)
+def patches_of(job: Job, step: Step) -> PatchGrid:
+    return PatchGrid(job.template.at(step.scale.spacing_mm).grid.shape, step.scale.patch, step.scale.stride)
 
-    def _predict(self, step: Step, estimate: TaskRef | None, name: str, seed: int | None) -> TaskRef:
-        graph, scale = self._graph, step.scale
-        stored = graph.call(stages.cut_patches, self._shared, self._aligned, step, estimate, name, *self._codes)
-        patches = PatchGrid(self._job.template.at(scale.spacing_mm).grid.shape, scale.patch, scale.stride)
-        batches = min(len(patches.corners), math.ceil(len(patches.corners) * scale.patch**3 / _BATCH_VOXELS))
-        answers = [
-            graph.call_actor(next(self._actors).predict, step.network, stored, batch, batches, seed)
+
+class _ModelGraph:
+    """A graph in which a worker and its helpers answer patches. The patch store lies in `scratch`."""
+
+    def __init__(self, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> None:
+        self.graph, self._worker, self._scratch = Graph(), worker, scratch
+        self._job, self._actors, self._shared = job, cycle(worker.team), self.graph.shared(shared_job)
+
+    def _answers(self, network: str, stored: TaskRef, patches: PatchGrid, seed: int | None = None) -> list[TaskRef]:
+        batches = batches_of(patches)
+        return [
+            self.graph.call_actor(next(self._actors).predict, network, stored, batch, batches, seed)
             for batch in range(batches)
         ]
-        return graph.call(stages.blend_and_shoot, self._shared, step, estimate, stored, *answers)
+
+    def features(self, aligned: TaskRef | None) -> TaskRef:
+        """Of a subject, or of the template, at every voxel size that the refiner uses."""
+        assert self._job.features
+        found: Any = ()
+        for spacing in reversed(self._job.feature_spacings):
+            stored = self.graph.call(
+                stages.cut_tiles, self._shared, aligned, spacing, self._scratch / f"features-{spacing:g}"
+            )
+            answers = self._answers(
+                FEATURES, stored, tile_grid(self._job.features, self._job.template.at(spacing).grid.shape)
+            )
+            found = self.graph.call(stages.join_tiles, self._shared, spacing, found, stored, *answers)
+        return found
+
+
+def template_features(job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> Codes:
+    work = _ModelGraph(job, shared_job, worker, scratch)
+    return work.graph.compute(work.features(None))
+
+
+@dataclass(frozen=True)
+class TemplateCodes:
+    """What the models make of the template, which all subjects share."""
+
+    anatomy: ray.ObjectRef | None
+    features: ray.ObjectRef | None
+
+
+class SubjectGraph(_ModelGraph):
+    def __init__(
+        self, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path, template: TemplateCodes, subject: Subject
+    ) -> None:
+        super().__init__(job, shared_job, worker, scratch)
+        graph, self._template = self.graph, template
+        self._aligned = graph.call(stages.read_and_align, self._shared, subject)
+        self._codes: tuple[TaskRef, ...] = ()
+        if template.anatomy is not None:
+            view = graph.call(stages.subject_view, self._shared, self._aligned)
+            self._codes = graph.shared(template.anatomy), graph.call_actor(next(self._actors).recognise, view)
+
+    def _on_gpu_if_any(self, stage: Callable[..., Any], *arguments: Any) -> TaskRef:
+        if self._worker.device:
+            return self.graph.call_on_device(self._worker.team[0], stage, *arguments)
+        return self.graph.call(stage, *arguments)
+
+    def _predict(self, step: Step, estimate: TaskRef | None, name: str, seed: int | None) -> TaskRef:
+        path = self._scratch / name
+        stored = self.graph.call(stages.cut_patches, self._shared, self._aligned, step, estimate, path, *self._codes)
+        answers = self._answers(step.network, stored, patches_of(self._job, step), seed)
+        return self._on_gpu_if_any(stages.blend_and_shoot, self._shared, step, estimate, stored, *answers)
 
     def _prediction(self, sample: int | None) -> TaskRef | None:
         steps, estimate = self._job.steps, None
@@ -60,8 +104,14 @@ class SubjectGraph:
             estimate = self._predict(step, estimate, f"{sample or 0}-{number}", seed)
         return estimate
 
-    def submit(self) -> ray.ObjectRef:
-        graph, summary = self._graph, None
+    def _refine(self, estimate: TaskRef | None) -> TaskRef:
+        fixed = self._template.features
+        features = (None, None) if fixed is None else (self.graph.shared(fixed), self.features(self._aligned))
+        codes = self._codes or (None, None)
+        return self._on_gpu_if_any(stages.refine, self._shared, self._aligned, estimate, *codes, *features)
+
+    def compute(self) -> Summary:
+        graph, summary = self.graph, None
         if self._job.samples:
             samples = [self._prediction(sample) for sample in range(self._job.samples)]
             summary = graph.call(stages.summarise_samples, self._aligned, *samples)
@@ -69,5 +119,5 @@ class SubjectGraph:
         else:
             estimate = self._prediction(None)
         if self._job.recipe.schedule:
-            estimate = graph.call(stages.refine, self._shared, self._aligned, estimate, *self._codes)
-        return graph.submit(graph.call(stages.check_and_store, self._shared, self._aligned, estimate, summary))
+            estimate = self._refine(estimate)
+        return graph.compute(graph.call(stages.check_and_store, self._shared, self._aligned, estimate, summary))

@@ -13,6 +13,7 @@ from ..runtime.slurm import Allocation
 WORKFLOWS = {  # what `workflow` may be, and the public function that it calls
     "register": "register",
     "train momentum": "train_momentum",
+    "train features": "train_features",
     "export": "export",
     "report": "write_report",
 }
@@ -39,7 +40,7 @@ def _of_value(hint: Any) -> Schema:
     for kind in kinds:
         if get_origin(kind) is os.PathLike:
             schema |= {"format": "path", "minLength": 1}
-        elif get_origin(kind) is Sequence:
+        elif get_origin(kind) in (Sequence, tuple):
             schema |= {"type": [*schema["type"], "array"], "items": _of_value(get_args(kind)[0])}
         elif kind not in _TYPES:
             raise TypeError(f"a job file cannot hold a {kind}")

@@ -43,7 +43,7 @@ def _not_a_choice(key: str, value: object, choices: list[str]) -> str:
 
 def _unknown(key: str, table: str, schema: Schema) -> str:
     """The nearest key may be in another table: in TOML, all that follows a [heading] belongs to it."""
-    homes = {name: "" for name in schema["properties"]}
+    homes = dict.fromkeys(schema["properties"], "")
     for home, inner in schema["properties"].items():
         homes |= {name: home for name in inner.get("properties", ()) if home == table or name not in homes}
     own = [name for name, home in homes.items() if home == table]

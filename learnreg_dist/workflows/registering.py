@@ -18,7 +18,7 @@ from ..registration.recipes import FINEST_MM, Recipe, recipe_for
 from ..runtime.allocation import available_cores
 from ..runtime.checks import is_full_disk
 from ..runtime.session import Session
-from ..settings import TIMEOUT_MINUTES, Settings
+from ..settings import FEATURE_KINDS, TIMEOUT_MINUTES, Settings
 from ..store.cohort import CohortStore, Record, describe_input
 from ..store.flags import own_reasons
 from ..store.index import Index, Summary
@@ -32,8 +32,8 @@ from .status import SubjectStatus, statuses
 # Measured with a 1 mm template on one core of a 2023 server; see docs/benchmarks.md. Both grow with its voxels.
 _MEASURED_VOXELS, _START_UP_SECONDS = 4.6e6, 15.0
 _PREDICTION_SECONDS, _OTHER_SECONDS = 2.5, 1.2
-_REFINER_SECONDS = {"none": 0.0, "demons": 3.0, "lddmm": 10.0}
-_BYTES = {"none": 1.3e6, "demons": 7e6, "lddmm": 1.3e6}
+_REFINER_SECONDS = {"none": 0.0, "demons": 3.0, "lddmm": 10.0, "hammer": 15.0}
+_BYTES = {"none": 1.3e6, "demons": 7e6, "lddmm": 1.3e6, "hammer": 1.3e6}
 _UNCERTAINTY_BYTES = 6e6
 
 
@@ -46,6 +46,7 @@ class _Call:
     image: Image
     template: Template
     model: Model | None
+    features: Model | None
     recipe: Recipe
     samples: int
     described: dict[str, Any]
@@ -62,19 +63,21 @@ class _Call:
             if settings.init == "none"
             else load_model(BUNDLED if settings.init == "bundled" else local(settings.init))
         )
+        features = load_model(local(settings.features), FEATURE_KINDS) if settings.features else None
         samples = settings.samples if settings.uncertainty else 0
         image, prepared = read_template(path, FINEST_MM)
         described = {
             "template": Source(str(path)).checksum(),
             "preset": settings.preset,
             "model": model and model.checksum,
+            "features": features and {"kind": features.design.kind, "checksum": features.checksum},
             "refine": settings.refiner,
             "metric": settings.metric,
             "uncertainty": settings.uncertainty,
             "samples": samples,
             "schedule": [asdict(part) for part in recipe.schedule],
         }
-        return cls(subjects, path, image, prepared, model, recipe, samples, described)
+        return cls(subjects, path, image, prepared, model, features, recipe, samples, described)
 
 
 def _is_unchanged(summary: Summary, subject: Subject) -> bool:
@@ -151,10 +154,12 @@ class _Run:
         from ..runtime.metrics import reported
         from ..runtime.stages import Job
 
-        job = Job(self.store, call.template, call.recipe, call.model and call.model.design, call.samples)
+        design, features = (model.design if model else None for model in (call.model, call.features))
+        job = Job(self.store, call.template, call.recipe, design, call.samples, features)
+        models = [model for model in (call.model, call.features) if model]
         counts, total = self.counts, len(call.subjects)
         self.progress.update("registering", counts["done"], total)
-        outcomes = register_subjects(session, job, call.model, todo, self.progress.note, minutes)
+        outcomes = register_subjects(session, job, models, todo, self.progress.note, minutes)
         with reported(counts), closing(outcomes):
             for subject, outcome in outcomes:
                 self.lease.require_held()
