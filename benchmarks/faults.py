@@ -17,17 +17,19 @@ def main() -> None:
     options.add_argument("--work", type=Path, required=True, help="a new folder")
     options.add_argument("--trials", type=int, default=50)
     options.add_argument("--first-seed", type=int, default=0)
-    options.add_argument("--subjects", type=int, default=12)
+    options.add_argument("--subjects", type=int, default=10)
     arguments = options.parse_args()
     work, hits, worst, idle = arguments.work.absolute(), Counter[str](), 0.0, 0
-    cohort = SmallCohort.make(work, arguments.subjects)
+    cohorts = [SmallCohort.make(work / f"cohort{kind}", arguments.subjects, with_model=not kind) for kind in (0, 1)]
     with ray_cluster(work / "cluster", 0, 1, 1) as cluster:
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.trials):
             chance = random.Random(f"faults {seed}")
             faults = [FAULTS[seed % len(FAULTS)], *chance.choices(FAULTS, k=chance.random() < 0.25)]
+            cohort = cohorts[seed // len(FAULTS) % 2]
             struck, difference = trial(cluster, cohort, work / f"trial{seed}", seed, faults)
             print(
-                f"seed {seed}: killed {', '.join(struck) or 'nothing'}; largest difference {difference} mm", flush=True
+                f"seed {seed}, init {Path(cohort.init).name}: killed {', '.join(struck) or 'nothing'}; largest difference {difference} mm",
+                flush=True,
             )
             hits.update(struck)
             worst, idle = max(worst, difference), idle + (not struck)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 from phantoms import brain, run, save, subject
+from trials import SmallCohort
 
 from learnreg_dist.geometry import Affine, Grid, Image
 
@@ -77,6 +78,12 @@ def cohort(tmp_path_factory):
     )
     truths = {"plain": made["plain"][1], "sub-02_ses-b_run-1": made["oblique"][1]}
     return Cohort(folder, truths, result.stdout + result.stderr)
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """For the tests of clusters and faults: scans so coarse that a subject takes a third of a second."""
+    return SmallCohort.make(tmp_path_factory.mktemp("small"), 24)
 
 
 @pytest.fixture

@@ -48,7 +48,7 @@ def test_noise_and_half_a_brain_are_flagged_with_a_reason(rows):
 def test_the_dashboard_is_on_loopback_and_nothing_is_left_behind(cohort):
     assert "Ray dashboard: http://127.0.0.1:" in cohort.output
     assert sorted(path.name for path in cohort.folder.iterdir()) == ["list.csv", "out", "scans", "tpl-small_T1w.nii.gz"]
-    assert not (cohort.store / "work").exists()
+    assert [path.name for path in cohort.store.glob(".*")] == [".lock"]
 
 
 def test_a_rerun_redoes_only_what_changed_and_gives_the_same_field_with_one_worker(cohort, store_copy, tmp_path):

@@ -1,4 +1,4 @@
-"""The private Ray: where it connects, how it ends, and how work is placed on it."""
+"""The private Ray: where it connects, and how it ends."""
 
 import ipaddress
 import os
@@ -13,8 +13,6 @@ import pytest
 from phantoms import LEARNREG, brain, save, subject
 
 import learnreg_dist as learnreg
-from learnreg_dist.runtime.session import private_ray
-from learnreg_dist.store.models import BUNDLED, load_model
 
 
 def as_a_user(home):
@@ -107,39 +105,3 @@ def test_ctrl_c_stops_ray_and_keeps_what_was_finished(tmp_path):
     assert not processes_marked(str(ray_folder))
     assert not ray_folder.exists()
     assert {row.state for row in learnreg.status(tmp_path / "out")} == {"done", "pending"}
-
-
-@pytest.fixture(scope="module")
-def session():
-    with private_ray(2, gpus=2, dashboard=False) as started:
-        yield started
-
-
-def test_each_actor_gets_its_own_device_when_ray_is_told_of_two_gpus(session):
-    import ray
-
-    from learnreg_dist.runtime.actors import start_predictors
-
-    actors = start_predictors(session, load_model(BUNDLED))
-    assert sorted(each["gpu_ids"] for each in ray.get([actor.placement.remote() for actor in actors])) == [["0"], ["1"]]
-
-
-def test_the_window_is_bounded_and_a_task_that_crashes_its_worker_fails_alone(session):
-    from learnreg_dist.runtime.graphs import Failure, in_lanes, one_task
-
-    def square(number):
-        if number == 3:
-            os._exit(1)
-        return number**2
-
-    drawn, results = [], {}
-
-    def submit(number, lane):
-        drawn.append(number)
-        assert len(drawn) - len(results) <= 3 and lane in (0, 1)
-        return one_task(str(number), square, number)
-
-    for number, result in in_lanes(range(8), 2, submit):
-        results[number] = result
-    assert isinstance(results.pop(3), Failure)
-    assert results == {number: number**2 for number in range(8) if number != 3}

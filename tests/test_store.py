@@ -1,16 +1,18 @@
 import json
 import shutil
+import subprocess
 from dataclasses import replace
 
 import jsonschema
 import numpy as np
 import pytest
 import zarr
-from phantoms import ROOT, oblique_grid, run, smooth_noise
+from clusters import wait_for
+from phantoms import LEARNREG, ROOT, oblique_grid, run, smooth_noise
 
 import learnreg_dist as learnreg
 from learnreg_dist.geometry import Displacement
-from learnreg_dist.store import fields
+from learnreg_dist.store import fields, locking
 from learnreg_dist.store.cohort import CohortStore, key_of
 from learnreg_dist.store.locking import claimed
 from learnreg_dist.store.models import BUNDLED, load_model, save_model
@@ -74,7 +76,7 @@ def test_a_half_written_subject_is_pending(store_copy):
 
 
 def test_a_lost_chunk_never_passes_as_the_identity(store_copy):
-    shutil.rmtree(store_copy / "subjects" / key_of("plain") / "residual" / "c")
+    (store_copy / "subjects" / key_of("plain") / "residual" / "c.0.0.0.0").unlink()
     with pytest.raises(learnreg.ScanError, match="result of plain is damaged"):
         CohortStore.open(store_copy).warp("plain")
 
@@ -96,6 +98,44 @@ def test_other_settings_never_mix_with_old_results(cohort, store_copy):
 def test_a_second_writer_is_refused(cohort, store_copy):
     with claimed(store_copy):
         assert "another learnreg" in run("forget", store_copy, "plain", status=2).stderr
+
+
+def test_a_lease_guards_a_file_system_whose_locks_do_not_reach_other_machines(tmp_path, monkeypatch):
+    monkeypatch.setattr(locking, "RENEW_SECONDS", 0.1)
+    monkeypatch.setattr(locking, "_lock", lambda *_: False)
+    with claimed(tmp_path) as lease:
+        with pytest.raises(learnreg.UsageError, match="another learnreg is writing here"), claimed(tmp_path):
+            pass
+
+        def is_lost():
+            (tmp_path / ".lease").write_text('{"holder": "successor"}')
+            try:
+                lease.require_held()
+            except learnreg.LearnregError as error:
+                return "took over" in str(error)
+
+        wait_for(is_lost, "the holder to see that it has lost the lease")
+
+
+def test_status_opens_no_record_that_the_index_holds_and_is_true_without_it(store_copy, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(CohortStore, "record", lambda *_: pytest.fail("a record was opened"))
+        indexed = learnreg.status(store_copy)
+    for path in (store_copy / "index").iterdir():
+        path.write_bytes(path.read_bytes()[:700] + b"\n7\n\xff")
+    assert learnreg.status(store_copy) == indexed
+    shutil.rmtree(store_copy / "index")
+    assert learnreg.status(store_copy) == indexed
+
+
+def test_watch_prints_counts_until_no_subject_is_pending(store_copy):
+    record = store_copy / "subjects" / key_of("plain") / "zarr.json"
+    aside = record.rename(store_copy / "aside")
+    with subprocess.Popen([LEARNREG, "status", store_copy, "--watch"], stderr=subprocess.PIPE, text=True) as watcher:
+        first = watcher.stderr.readline()
+        aside.rename(record)
+        assert "1 pending" in first and "0 pending" in watcher.stderr.read()
+    assert watcher.returncode == 0
 
 
 def _truncate(folder):

@@ -11,21 +11,34 @@ from phantoms import brain, run, save, subject
 
 import learnreg_dist as learnreg
 from learnreg_dist.store.cohort import CohortStore, key_of
+from learnreg_dist.store.models import save_model
 
 FAULTS = ("actor", "worker", "node", "driver")
-SPACING_MM = 8.0
+SPACING_MM = 12.0
+
+
+def save_tiny_model(folder):
+    """Random weights: it moves the result, so a lost or doubled prediction shows, and it costs next to nothing."""
+    from learnreg_dist.learning.design import Design, Scale
+    from learnreg_dist.learning.networks import build_networks
+
+    design = Design((Scale(SPACING_MM, (12.0, 24.0), time_steps=2, patch=16, stride=14, geodesics=2),), width=8)
+    chance, shapes = np.random.default_rng(0), build_networks(design).state_dict()
+    save_model(folder, design, {name: 0.05 * chance.standard_normal(each.shape) for name, each in shapes.items()})
+    return folder
 
 
 @dataclass(frozen=True)
 class SmallCohort:
     folder: Path
     ids: list[str]
-    flags: tuple[str, ...] = ()
+    init: str
 
     @classmethod
-    def make(cls, folder, count, *flags):
+    def make(cls, folder, count, *, with_model=True):
         """With the result of an undisturbed run of one worker."""
-        made = cls(folder, [f"s{number}" for number in range(count)], flags)
+        init = str(save_tiny_model(folder / "model")) if with_model else "none"
+        made = cls(folder, [f"s{number}" for number in range(count)], init)
         save(made.template, brain(SPACING_MM))
         for number, name in enumerate(made.ids):
             save(made.scans / f"{name}.nii.gz", subject(number, SPACING_MM)[0])
@@ -40,8 +53,18 @@ class SmallCohort:
     def scans(self):
         return self.folder / "scans"
 
+    @property
+    def model(self):
+        return self.folder / "model"
+
     def command(self, out):
-        return "register", self.scans, "--template", self.template, "--out", out, *self.flags
+        return "register", self.scans, "--template", self.template, "--init", self.init, "--out", out
+
+    def job(self, folder, more="", inputs=None):
+        """A job file for the same call, whose store is `folder/out`."""
+        keys = f"inputs = '{inputs or self.scans}'\nout = 'out'\ntemplate = '{self.template}'"
+        (folder / "job.toml").write_text(f"workflow = 'register'\n{keys}\n[settings]\ninit = '{self.model}'\n{more}")
+        return folder / "job.toml"
 
     def difference_mm(self, store, names):
         """The largest, over all points of the template and all these subjects, from the undisturbed run."""
@@ -105,7 +128,7 @@ def trial(cluster, cohort, out, seed, faults):
                 )
 
             wait_for(is_time, "the moment of the fault")
-            time.sleep(chance.uniform(0, 0.5))
+            time.sleep(chance.uniform(0, 0.3))
             before = finished(out, cohort.ids)
             if len(before) == len(cohort.ids) or not _strike(cluster, driver, fault, chance):
                 break

@@ -92,7 +92,7 @@ def demo(
         result = demonstrating.demo(out, workers=workers, progress=progress)
     for subject, (before, after) in result.errors_mm.items():
         print(
-            f"{subject}: mean distance from the true position {before:.1f} mm after the affine, {after:.1f} mm at the end"
+            f"{subject}: on average {before:.1f} mm from the true position after the affine, {after:.1f} mm at the end"
         )
     summaries.print_outcome(result.subjects)
     print(f"Open {result.picture} and {result.report}")

@@ -79,9 +79,9 @@ def _grouped(paths: Iterable[Place], contrast: str, *, that_contrast_alone: bool
         if not path.name.startswith(".") and (identity := _identify(path)):
             source = _source(path)
             header = source.parts()[0]
-            files = roles.setdefault(identity[0], {}).setdefault(identity[1], [])
+            same = roles.setdefault(identity[0], {}).setdefault(identity[1], [])
             source = header if header == source or is_there(place(header.path)) else source
-            files += [source] * (source not in files)
+            same += [source] * (source not in same)
     for subject, files in roles.items():
         scans = files.get(contrast, []) + ([] if that_contrast_alone else files.get("", []))
         if not scans and not that_contrast_alone:

@@ -120,7 +120,7 @@ def _nifti_header(grid: Grid, shape: tuple[int, ...], dtype: np.dtype) -> nibabe
 
 
 def _write(path: Path, header: nibabel.Nifti1Header, arrays: Iterable[np.ndarray]) -> None:
-    with whole_or_absent(path) as partial, ImageOpener(partial, "wb") as stream:
+    with whole_or_absent(path) as partial, ImageOpener(str(partial), "wb") as stream:
         header.write_to(stream)
         for array in arrays:
             stream.write(array.tobytes(order="F"))

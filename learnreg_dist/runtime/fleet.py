@@ -28,7 +28,7 @@ WORKERS_PER_GPU = 4  # each has a CUDA context and a subject's volumes there
 _CHECK_SECONDS, _RECHECK_SECONDS = 600.0, 60.0
 _MOST_FAILED_STARTS = 10
 _LEAST_DEMAND = 16
-_ACTOR: Any = ray.remote(concurrency_groups={"model": 1})(Worker)
+_ACTOR: Any = ray.remote(concurrency_groups={"model": 1})(Worker)  # type: ignore[call-overload]
 
 
 @dataclass(eq=False)

@@ -1,9 +1,7 @@
 """Dask graphs on Ray. This is the one module that touches Dask-on-Ray."""
 
-import importlib
 import sys
 from collections.abc import Callable
-from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -13,14 +11,11 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from .metrics import timed
 
-
-@cache
-def _dask_on_ray() -> Any:
-    """Imported without its optimiser of data frames, which would cost each worker two seconds for pandas."""
-    unused = ModuleType("ray.util.dask.optimizations")
-    vars(unused)["dataframe_optimize"] = None  # what it is anyway, with any Dask since 2025
-    sys.modules.setdefault(unused.__name__, unused)
-    return importlib.import_module("ray.util.dask")
+# Importing Dask-on-Ray brings in pandas, for an optimiser of data frames that is None with any Dask since 2025.
+# That would cost every process two seconds. A task's process imports this module first, and so is spared too.
+_UNUSED = ModuleType("ray.util.dask.optimizations")
+vars(_UNUSED)["dataframe_optimize"] = None
+sys.modules.setdefault(_UNUSED.__name__, _UNUSED)
 
 
 def _stage(function: Callable[..., Any], _after: Any, *arguments: Any) -> Any:
@@ -79,11 +74,13 @@ class Graph:
         return method.remote(*(results[each.key] if isinstance(each, TaskRef) else each for each in arguments))
 
     def compute(self, result: TaskRef) -> Any:
+        from ray.util.dask import RayDaskCallback, ray_dask_get
+
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        return _dask_on_ray().ray_dask_get(
+        return ray_dask_get(
             self._nodes,
             result.key,
             num_workers=1,
-            ray_callbacks=[_dask_on_ray().RayDaskCallback(ray_presubmit=self._intercept)._ray_callback],
+            ray_callbacks=[RayDaskCallback(ray_presubmit=self._intercept)._ray_callback],
             ray_remote_args={"num_cpus": 0, "max_retries": 0, "scheduling_strategy": here},  # `lanes` retries
         )

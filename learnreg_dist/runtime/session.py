@@ -39,7 +39,7 @@ def ray_imported(token: str | None) -> Iterator[None]:
     """Ray reads some settings only once, and the caller may have imported it before they were made."""
     with environment(**NO_SEARCHING, **(with_token(token) if token else {})):
         from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
         was_cluster, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
         AuthenticationTokenLoader.instance().reset_cache()

@@ -15,6 +15,7 @@ STEP_MM = 1 / 256
 def write_array(path: Place, values: np.ndarray, **attributes: Any) -> None:
     """Nothing is deleted, and each file is replaced whole, so writing the same array again can do no harm."""
     import zarr  # here, since `status` has no use for it
+    from zarr.codecs import BloscCodec
 
     values, files = np.ascontiguousarray(values), dict[str, Any]()
     zarr.create_array(
@@ -22,7 +23,7 @@ def write_array(path: Place, values: np.ndarray, **attributes: Any) -> None:
         data=values,
         chunks=values.shape,
         chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each axis
-        compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
         attributes={**attributes, "crc32": zlib.crc32(values.data)},
         config={"write_empty_chunks": True},
     )

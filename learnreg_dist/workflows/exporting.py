@@ -36,7 +36,7 @@ _README = """\
 
 | file | content |
 |---|---|
-| `*_from-T1w_to-{space}_mode-image_xfm.nii.gz` | resamples the subject's images onto the template; holds the affine too |
+| `*_from-T1w_to-{space}_mode-image_xfm.nii.gz` | resamples the subject's images onto the template, affine included |
 | `*_from-{space}_to-T1w_mode-image_xfm.nii.gz` | the other way, if exported with `--inverse` |
 | `*_desc-affine_xfm.mat` | the affine alone; do not apply it together with the field |
 | `*_space-{space}_desc-preproc_T1w.nii.gz` | the scan on the template |

@@ -54,7 +54,7 @@ def _of_table(taker: Any) -> Schema:
     for name, parameter in inspect.signature(taker).parameters.items():
         if name in _FROM_THE_COMMAND:
             continue
-        properties[name], note = _of_value(hints[name]), notes.get(name, {})
+        properties[name], note = _of_value(hints[name]), dict(notes.get(name, {}))
         if "choices" in note:
             properties[name]["enum"] = list(note["choices"])
         if "folder_unless" in note:
