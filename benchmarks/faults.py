@@ -27,10 +27,8 @@ def main() -> None:
             faults = [FAULTS[seed % len(FAULTS)], *chance.choices(FAULTS, k=chance.random() < 0.25)]
             cohort = cohorts[seed // len(FAULTS) % 2]
             struck, difference = trial(cluster, cohort, work / f"trial{seed}", seed, faults)
-            print(
-                f"seed {seed}, init {Path(cohort.init).name}: killed {', '.join(struck) or 'nothing'}; largest difference {difference} mm",
-                flush=True,
-            )
+            killed = ", ".join(struck) or "nothing"
+            print(f"seed {seed}, init {Path(cohort.init).name}: killed {killed}; {difference} mm", flush=True)
             hits.update(struck)
             worst, idle = max(worst, difference), idle + (not struck)
     print(f"{arguments.trials} trials passed; in {idle} the run ended before its fault.")

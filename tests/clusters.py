@@ -194,9 +194,24 @@ def has_slurm():
 
 
 @contextmanager
+def _second_loopback_address():
+    """Slurm resolves with AI_ADDRCONFIG, which refuses even 127.0.0.1 where that is the machine's only address."""
+    try:
+        socket.getaddrinfo("127.0.0.1", None, socket.AF_INET, flags=socket.AI_ADDRCONFIG)
+    except socket.gaierror:
+        subprocess.run(["ip", "address", "add", "127.0.0.2/32", "dev", "lo"], check=True)
+        try:
+            yield
+        finally:
+            subprocess.run(["ip", "address", "delete", "127.0.0.2/32", "dev", "lo"], check=True)
+    else:
+        yield
+
+
+@contextmanager
 def slurm(nodes=1):
     """A Slurm of its own, whose nodes claim 4 cores and 16 GB each. Yields the variables that lead to it."""
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, _second_loopback_address():
         folder, daemons = Path(name), []
         text = _SLURM_CONF.format(
             host=socket.gethostname().split(".")[0], port=free_port(), user=getpass.getuser(), folder=folder
@@ -215,7 +230,9 @@ def slurm(nodes=1):
             daemons.append(subprocess.Popen(words, env=os.environ | variables, **quiet))
 
         def idle():
-            assert all(each.poll() is None for each in daemons), [path.read_text() for path in folder.glob("*.log")]
+            assert all(each.poll() is None for each in daemons), [
+                path.read_text()[-999:] for path in folder.glob("*.log")
+            ]
             states = subprocess.run(
                 ["sinfo", "-hN", "-o%t"], env=os.environ | variables, capture_output=True, text=True
             )

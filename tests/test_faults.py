@@ -1,6 +1,7 @@
 """Crashes, hangs, a full disk and GPUs, on a private Ray."""
 
 import os
+import shutil
 import subprocess
 import time
 
@@ -11,7 +12,8 @@ from phantoms import LEARNREG
 
 import learnreg_dist as learnreg
 from learnreg_dist.errors import ScanError
-from learnreg_dist.formats.cohort import find_subjects
+from learnreg_dist.formats.cohort import Subject, find_subjects
+from learnreg_dist.formats.sources import Source
 from learnreg_dist.runtime.checks import needs_of
 from learnreg_dist.runtime.session import private_ray
 from learnreg_dist.store.cohort import CohortStore
@@ -125,6 +127,20 @@ def test_with_a_device_shooting_and_refinement_run_on_it_and_agree_with_numba(la
     ((_, (state, placed)),) = lanes(task, find_subjects([small.scans / "s0.nii.gz"]), models=[model])
     assert state == "done" and {("blend_and_shoot", "cpu"), ("refine", "cpu")} <= placed
     assert small.difference_mm(store, ["s0"]) < 0.1
+
+
+def test_a_scan_that_is_replaced_while_it_is_read_gets_no_result(small, tmp_path):
+    from learnreg_dist.runtime.stages import read_and_align
+
+    class Replaced(Subject):
+        def read(self):
+            found = super().read()
+            shutil.copy(small.scans / "s1.nii.gz", self.image.path)
+            return found
+
+    scan = shutil.copy(small.scans / "s0.nii.gz", tmp_path)
+    with pytest.raises(ScanError, match="changed while it was being read"):
+        read_and_align(None, Replaced("s0", Source(str(scan))))
 
 
 def test_out_of_memory_halves_the_batch_until_it_fits():

@@ -111,4 +111,5 @@ def test_the_launcher_file_follows_rays_schema():
 
 def test_grafanas_queries_are_promql():
     panels = json.loads((ROOT / "cluster" / "grafana.json").read_text())["panels"]
-    assert all([promql_parser.parse(target["expr"]) for panel in panels for target in panel["targets"]])
+    for query in (target["expr"] for panel in panels for target in panel["targets"]):
+        assert "ray_learnreg_" in promql_parser.parse(query).prettify()

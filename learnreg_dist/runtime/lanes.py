@@ -116,7 +116,7 @@ class _Window:
             self._start()
             if self._ended:
                 yield self._ended.popleft()
-            else:
+            elif self._waiting() or self._running or self._judged:
                 self._fleet.handle_events(next_survey - time.monotonic())
 
 

@@ -19,6 +19,11 @@ from .environment import ON_LOOPBACK, environment, for_ray_processes, ray_home
 from .session import ray_imported
 
 _LOOPBACK, _USUAL_DASHBOARD_PORT = "127.0.0.1", 8265
+_STARTS = 3  # Ray allows a start 30 seconds, which a cold network disk may outlast; and a free port may be taken
+
+
+class _NotStarted(LearnregError):
+    pass
 
 
 def _free_ports(*wishes: int) -> list[int]:
@@ -67,15 +72,18 @@ def _ray_node(host: str, token: str, *, head: bool, **parameters: Any) -> Iterat
 
         parameters |= {"node_ip_address": host, "temp_dir": str(home), "dashboard_agent_listen_port": 0}
         logging.getLogger("ray").setLevel(logging.ERROR)
-        with environment(**for_ray_processes(home), **(ON_LOOPBACK if ipaddress.ip_address(host).is_loopback else {})):
-            try:
-                node = Node(RayParams(**parameters), head=head, shutdown_at_exit=False)
-            except Exception as error:  # Ray raises all kinds, `Exception` itself among them
-                raise LearnregError(f"Ray cannot start on {socket.gethostname()} at {host}: {error}") from None
+        variables = for_ray_processes(home) | (ON_LOOPBACK if ipaddress.ip_address(host).is_loopback else {})
+        node = Node.__new__(Node)  # in two steps, so that what a failed start leaves running can be ended
         try:
+            try:
+                with environment(**variables):
+                    Node.__init__(node, RayParams(**parameters), head=head, shutdown_at_exit=False)
+            except Exception as error:  # Ray raises all kinds, `Exception` itself among them
+                raise _NotStarted(f"Ray cannot start on {socket.gethostname()} at {host}: {error}") from None
             yield node
         finally:
-            node.kill_all_processes(check_alive=False, allow_graceful=True, wait=True)
+            if hasattr(node, "all_processes"):
+                node.kill_all_processes(check_alive=False, allow_graceful=True, wait=True)
 
 
 @contextmanager
@@ -124,6 +132,14 @@ def _start_head(folder: Path, host: str, resources: dict, stack: ExitStack, note
     return node
 
 
+def _is_gone(path: Path) -> bool:
+    """A file system that fails for a moment must not stop the cluster."""
+    try:
+        return not path.exists()
+    except OSError:
+        return False
+
+
 def serve(
     folder: Path, *, head: bool, host: str | None, workers: int | None, gpus: int | None, note: Callable[[str], None]
 ) -> None:
@@ -131,14 +147,21 @@ def serve(
     with ExitStack() as stack:
         joined = None if head else _wait_for_head(folder, note)
         host, resources = _own_address(host, joined), _resources(workers, gpus)
-        if joined:
-            started = _ray_node(host, joined.token or "", head=False, gcs_address=joined.ray, **resources)
-            node = stack.enter_context(started)
-        else:
-            node = _start_head(folder, host, resources, stack, note)
+        for start in range(1, _STARTS + 1):
+            try:
+                if joined:
+                    started = _ray_node(host, joined.token or "", head=False, gcs_address=joined.ray, **resources)
+                    node = stack.enter_context(started)
+                else:
+                    node = _start_head(folder, host, resources, stack, note)
+                break
+            except _NotStarted as error:
+                if start == _STARTS:
+                    raise
+                note(f"{error} Trying again.")
         stack.enter_context(_kept(folder / f"node-{socket.gethostname()}-{os.getpid()}", host))
         note(f"{socket.gethostname()} is a node of {folder}, with {resources['num_cpus']} workers")
-        while (folder / ADDRESS_FILE).exists():
+        while not _is_gone(folder / ADDRESS_FILE):
             if ended := [name for name, _ in node.dead_processes() if name in ("raylet", "gcs_server")]:
                 raise LearnregError(f"Ray's {ended[0]} ended on {socket.gethostname()}")
             time.sleep(1)

@@ -2,10 +2,13 @@
 
 import logging
 import secrets
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..errors import UsageError
 from .addresses import Address, answers
@@ -62,6 +65,17 @@ def _only_connection(token: str | None) -> Iterator[None]:
             ray.shutdown(wait_for_processes=True)
 
 
+def _init(**options: Any) -> Any:
+    """Ray would answer SIGTERM, which is how a job is stopped, with a stack dump that looks like a crash."""
+    import ray
+
+    own = signal.getsignal(signal.SIGTERM)
+    context = ray.init(log_to_driver=False, logging_level=logging.ERROR, **options)
+    if callable(own) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, own)
+    return context
+
+
 def _url(dashboard: str | None) -> str | None:
     return f"http://{dashboard}" if dashboard else None
 
@@ -77,15 +91,13 @@ def private_ray(
 
         (home / "token").write_text(token)
         with environment(**for_ray_processes(home), **ON_LOOPBACK, **({} if dns else NO_DNS)):
-            context = ray.init(
+            context = _init(
                 address="local",
                 num_cpus=workers,
                 num_gpus=available_gpus() if gpus is None else gpus,
                 object_store_memory=object_store_bytes(workers),
                 include_dashboard=dashboard,
                 dashboard_host="127.0.0.1",
-                log_to_driver=False,
-                logging_level=logging.ERROR,
                 _temp_dir=str(home),
             )
         gpus = int(ray.cluster_resources().get("GPU", 0))
@@ -102,9 +114,7 @@ def joined_ray(given: str, workers: int | None = None) -> Iterator[Session]:
         import ray
 
         try:
-            context = ray.init(
-                address.ray, runtime_env={"env_vars": FOR_WORKERS}, log_to_driver=False, logging_level=logging.ERROR
-            )
+            context = _init(address=address.ray, runtime_env={"env_vars": FOR_WORKERS})
         except (ConnectionError, RuntimeError, ray.exceptions.AuthenticationError) as error:
             raise UsageError(f"{given}: cannot join the cluster from this machine ({error})") from None
         cores, gpus = (int(ray.cluster_resources().get(name, 0)) for name in ("CPU", "GPU"))

@@ -65,9 +65,11 @@ class Aligned:
 
 
 def read_and_align(job: Job, subject: Subject) -> Aligned:
-    started = time.time()
+    started, stamps = time.time(), [source.stamp() for source in subject.steering]
     scan, warnings = subject.read()
     inputs = [describe_input(source) for source in subject.steering]
+    if stamps != [source.stamp() for source in subject.steering]:  # the result would carry another content's checksum
+        raise subject.image.error("it or its mask changed while it was being read")
     with about(subject.image):
         alignment = align(job.template, scan)
     if alignment.reversed_contrast:
