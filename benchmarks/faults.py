@@ -25,7 +25,7 @@ def main() -> None:
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.trials):
             chance = random.Random(f"faults {seed}")
             faults = [FAULTS[seed % len(FAULTS)], *chance.choices(FAULTS, k=chance.random() < 0.25)]
-            cohort = cohorts[seed // len(FAULTS) % 2]
+            cohort = cohorts[seed // len(FAULTS) % 3 > 0]
             struck, difference = trial(cluster, cohort, work / f"trial{seed}", seed, faults)
             killed = ", ".join(struck) or "nothing"
             print(f"seed {seed}, init {Path(cohort.init).name}: killed {killed}; {difference} mm", flush=True)

@@ -79,9 +79,8 @@ def workers(arguments: argparse.Namespace) -> None:
         if path.is_file()
     ]
     print_table(["workers", "seconds a subject", "driver's CPU, ms a subject"], rows)
-    print(
-        f"Ratio of throughputs: {rows[0][1] / rows[1][1]:.2f}. Store: {sum(sizes) / arguments.each / 1e6:.1f} MB a subject"
-    )
+    print(f"Ratio of throughputs: {rows[0][1] / rows[1][1]:.2f}")
+    print(f"Store: {sum(sizes) / arguments.each / 1e6:.1f} MB a subject")
 
 
 def _make_up_store(work: Path, count: int, flags: list) -> None:

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -92,6 +93,18 @@ def test_an_item_that_crashes_or_hangs_fails_alone_after_bounded_attempts(lanes,
         "hangs": "it was not finished within 30 minutes (tried 2 times)"
     }
     wait_for(lambda: not any(map(title, pids("hangs"))), "the end of the hanging processes")
+
+
+def test_the_process_of_the_tasks_outlives_a_long_prediction(lanes):
+    from learnreg_dist.runtime.graphs import Graph
+
+    def task(_worker, _item):
+        graph = Graph()
+        pid = graph.compute(graph.call(os.getpid))
+        time.sleep(3)
+        return Path(f"/proc/{pid}").exists()
+
+    assert dict(lanes(task, range(2))) == {0: True, 1: True}
 
 
 def test_with_a_device_shooting_and_refinement_run_on_it_and_agree_with_numba(lanes, small, tmp_path):

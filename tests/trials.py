@@ -117,7 +117,13 @@ def trial(cluster, cohort, out, seed, faults):
     """
     chance, struck, log = random.Random(seed), [], out.with_suffix(".log")
     words = *cohort.command(out), "--address", cluster.folder
-    driver, kept = start(*words, log=log), {}
+
+    def start_driver():
+        """Not before the last run's workers are gone, or a fault might be spent on one of them."""
+        wait_for(lambda: not cluster.processes("ray::(Worker|dask)"), "the end of the last run's workers")
+        return start(*words, log=log)
+
+    driver, kept = start_driver(), {}
     try:
         for fault, count in zip(faults, sorted(chance.randrange(len(cohort.ids) // 2) for _ in faults), strict=True):
 
@@ -137,7 +143,7 @@ def trial(cluster, cohort, out, seed, faults):
                 cohort.difference_mm(CohortStore.open(out), finished(out, cohort.ids)) <= 0.001
             )  # none is half written
             if fault == "driver":
-                kept, driver = before, start(*words, log=log)
+                kept, driver = before, start_driver()
         assert driver.wait(600) == 0, log.read_text()
     finally:
         driver.kill()

@@ -27,7 +27,7 @@ WORKERS_PER_GPU = 4  # each has a CUDA context and a subject's volumes there
 
 _CHECK_SECONDS, _RECHECK_SECONDS = 600.0, 60.0
 _MOST_FAILED_STARTS = 10
-_LEAST_DEMAND = 16
+_LEAST_DEMAND, _QUIET_SECONDS = 16, 5.0
 _ACTOR: Any = ray.remote(concurrency_groups={"model": 1})(Worker)  # type: ignore[call-overload]
 
 
@@ -86,7 +86,7 @@ class Fleet:
         self._checks: dict[ray.ObjectRef, tuple[float, Node, Callable[[], None]]] = {}
         self._demand: set[ray.ObjectRef] = set()
         self._name, self._numbers, self._failed_starts = uuid4().hex[:4], count(1), 0
-        self._admitting = self._starved = False
+        self._admitting, self._starved, self._quiet_until = False, False, 0.0
 
     def when_done(self, reference: ray.ObjectRef, then: Callable[[Future], None]) -> None:
         """Unlike `ray.wait`, this costs no more with a thousand workers than with one."""
@@ -170,13 +170,19 @@ class Fleet:
                 self._start(node)
                 short -= 1
         metric("workers").set(self.size)
-        self._ask_for(0 if self._checks or self._session.private else short)
+        if self._checks or any(not lane.ready for node in nodes for lane in node.lanes):
+            self._keep_quiet()
+        self._ask_for(0 if self._session.private or time.monotonic() < self._quiet_until else short)
         starved = short > 0 and not self.size and not self._checks
         if starved and nodes and all(node.problem for node in nodes):
             raise LearnregError(f"no node is left to work on: {nodes[0].name} {nodes[0].problem}")
         if starved and not self._starved:
             self._note("Waiting for the cluster to have a free core")
         self._starved = starved
+
+    def _keep_quiet(self) -> None:
+        """There is a free core. A task that asks for more would take it from the worker that is about to."""
+        self._quiet_until = time.monotonic() + _QUIET_SECONDS
 
     def _ask_for(self, workers: int) -> None:
         """At most as many again as are held, so that the cluster grows by doubling."""
@@ -187,7 +193,12 @@ class Fleet:
         while len(self._demand) < tasks:
             reference = wait_for_a_node.options(num_gpus=int(on_gpus)).remote()
             self._demand.add(reference)
-            self.when_done(reference, lambda _, reference=reference: self._demand.discard(reference))  # type: ignore[misc]
+            self.when_done(reference, partial(self._demand_met, reference))
+
+    def _demand_met(self, reference: ray.ObjectRef, _: Future) -> None:
+        if reference in self._demand:
+            self._demand.remove(reference)
+            self._keep_quiet()
 
     def _start(self, node: Node) -> None:
         name = f"learnreg {self._name} worker {next(self._numbers)}"

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -18,7 +19,14 @@ vars(_UNUSED)["dataframe_optimize"] = None
 sys.modules.setdefault(_UNUSED.__name__, _UNUSED)
 
 
+@cache
+def _stay_alive() -> ray.ObjectRef:
+    """Ray ends a process that is idle for a second, as this one is during a prediction, unless it owns an object."""
+    return ray.put(None)
+
+
 def _stage(function: Callable[..., Any], _after: Any, *arguments: Any) -> Any:
+    _stay_alive()
     with timed(function.__name__):
         return function(*arguments)
 

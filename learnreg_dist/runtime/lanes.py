@@ -44,7 +44,7 @@ class _Attempt:
 class _Window:
     def __init__(self, fleet: Fleet, items: Iterable[Any], spread: int, minutes: float) -> None:
         self._fleet, self._items, self._spread, self._minutes = fleet, iter(items), spread, minutes
-        self._more, self._judged = True, 0
+        self._more, self._judged, self._retries = True, 0, 0
         self._again: deque[_Attempt] = deque()
         self._running: set[_Attempt] = set()
         self._ended: deque[tuple[Any, Any]] = deque()
@@ -96,7 +96,7 @@ class _Window:
         elif again.faults >= ATTEMPTS or again.lost_nodes >= _MOST_LOST_NODES:
             self._ended.append((attempt.item, Failure(f"{failure} (tried {again.faults + again.lost_nodes} times)")))
         else:
-            metric("retries").inc()
+            self._retries += 1
             self._again.append(again)
 
     def _survey(self) -> None:
@@ -104,6 +104,7 @@ class _Window:
         for attempt in [each for each in self._running if each.deadline < now or each.lanes[0].node.lost]:
             late = f"it was not finished within {self._minutes:g} minutes"
             self._failed(attempt, Failure(late if attempt.deadline < now else "its node was lost"))
+        metric("retries").set(self._retries)
         busy = sum(len(attempt.lanes) for attempt in self._running)
         self._fleet.survey(busy + self._judged + self._waiting() * self._spread)
 

@@ -15,7 +15,7 @@ _METRICS = {
     "subjects": (Gauge, "Subjects of the run: done, failed or pending; and flagged, among the done", ("state",)),
     "subjects_per_hour": (Gauge, "Subjects that ended in the last five minutes, as an hourly rate", ()),
     "workers": (Gauge, "Workers that the run holds", ()),
-    "retries": (Counter, "Attempts that were given up and made again", ()),
+    "retries": (Gauge, "Attempts that were given up and made again", ()),
     "stage_seconds": (Counter, "Seconds spent in each stage", ("stage",)),
     "stage_calls": (Counter, "Calls of each stage", ("stage",)),
 }

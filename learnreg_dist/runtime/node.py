@@ -80,6 +80,8 @@ def _ray_node(host: str, token: str, *, head: bool, **parameters: Any) -> Iterat
                     Node.__init__(node, RayParams(**parameters), head=head, shutdown_at_exit=False)
             except Exception as error:  # Ray raises all kinds, `Exception` itself among them
                 raise _NotStarted(f"Ray cannot start on {socket.gethostname()} at {host}: {error}") from None
+            # Without this file, a submitted job would connect to whichever Ray it finds first on the machine.
+            (home / "ray_current_cluster").write_text(node.gcs_address)
             yield node
         finally:
             if hasattr(node, "all_processes"):
