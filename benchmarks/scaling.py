@@ -184,7 +184,7 @@ def main() -> None:
     kinds.add_parser("store").add_argument("count", type=int, nargs="?", default=100_000)
     real = kinds.add_parser("workers")
     real.add_argument("scans", type=Path, help="a folder of real scans")
-    real.add_argument("--each", type=int, default=13, help="subjects for each worker")
+    real.add_argument("--each", type=int, default=9, help="subjects for each worker")
     arguments = options.parse_args()
     if arguments.one_run:
         measure(arguments.one_run)

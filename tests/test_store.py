@@ -1,6 +1,8 @@
 import json
 import shutil
 import subprocess
+import threading
+import time
 from dataclasses import replace
 
 import jsonschema
@@ -11,6 +13,7 @@ from clusters import wait_for
 from phantoms import LEARNREG, ROOT, oblique_grid, run, smooth_noise
 
 import learnreg_dist as learnreg
+from learnreg_dist.formats.places import for_each
 from learnreg_dist.geometry import Displacement
 from learnreg_dist.store import fields, locking
 from learnreg_dist.store.cohort import CohortStore, key_of
@@ -126,6 +129,11 @@ def test_status_opens_no_record_that_the_index_holds_and_is_true_without_it(stor
     assert learnreg.status(store_copy) == indexed
     shutil.rmtree(store_copy / "index")
     assert learnreg.status(store_copy) == indexed
+
+
+def test_slow_storage_is_asked_in_threads_and_the_answers_keep_their_order():
+    answers = for_each(lambda number: time.sleep(0.005) or (number, threading.get_ident()), range(300))
+    assert [number for number, _ in answers] == list(range(300)) and len({thread for _, thread in answers}) > 2
 
 
 def test_watch_prints_counts_until_no_subject_is_pending(store_copy):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rich.filesize import decimal
 
 from ..store.documents import json_line
+from ..store.index import without_collection
 from .terminal import console, duration, printable
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def print_status(rows: Sequence["SubjectStatus"]) -> None:
     print(_counts(rows))
 
 
+@without_collection()
 def print_json(rows: Sequence["SubjectStatus"]) -> None:
     """A list, with a line for each subject."""
     print("[\n" + b",\n".join(json_line({**vars(row), "flagged": row.flagged}) for row in rows).decode() + "\n]")

@@ -57,7 +57,9 @@ def for_each(function: Callable[[Item], Answer], items: Sequence[Item]) -> list[
         answers += map(function, batch)
         if time.perf_counter() - started > 4 * (time.thread_time() - worked) + 0.01:
             break
+    rest = items[len(answers) :]
+    size = min(len(rest) // _THREADS + 1, _BATCH // 8)
     with ThreadPoolExecutor(_THREADS) as pool:
-        for start in range(len(answers), len(items), _BATCH):
-            answers += pool.map(function, items[start : start + _BATCH])
+        for some in pool.map(lambda start: list(map(function, rest[start : start + size])), range(0, len(rest), size)):
+            answers += some
     return answers
