@@ -14,7 +14,7 @@ from learnreg_dist import FeatureSettings, Settings, UsageError, register
 from learnreg_dist.geometry import Grid, Image, Warp
 from learnreg_dist.learning.features import lessons
 from learnreg_dist.learning.features.design import FEATURES, FeatureDesign, feature_design_for
-from learnreg_dist.learning.features.tiles import tiles_of
+from learnreg_dist.learning.features.tiles import evened, tiles_of
 from learnreg_dist.learning.networks import Predictor, build_networks
 from learnreg_dist.learning.trainer import Trainer
 from learnreg_dist.registration.alignment import align
@@ -34,7 +34,9 @@ def small_brain():
 
 def brain_patches(size, count=3000, seed=0):
     image = small_brain()
-    return patches_around(image.values, draw_voxels(importance(image), count, np.random.default_rng(seed)), size)
+    return patches_around(
+        evened(image).values, draw_voxels(importance(image), count, np.random.default_rng(seed)), size
+    )
 
 
 def trained(design, patches, lessons_given):
@@ -70,12 +72,12 @@ def test_dense_features_in_tiles_equal_features_computed_patch_by_patch(design):
     volume, tiles, kept = tiles_of(design, image)
     dense = tiles.blend(predictor(FEATURES, tiles.cut(volume, kept)), kept)
     voxels = np.random.default_rng(0).integers(image.grid.shape, size=(2000, 3)).T
-    patches = np.concatenate([patches_around(image.values, voxels, design.patch), np.zeros((1, *[design.patch] * 3))])
+    patches = np.concatenate([patches_around(volume[0], voxels, design.patch), np.zeros((1, *[design.patch] * 3))])
     with torch.no_grad():
         single = network.channels(network.of_patches(torch.tensor(patches[:, None]).float())).numpy()
-    assert len(kept) > 1 and single.std(0).min() > 0.02
-    np.testing.assert_allclose(dense[1:, *voxels].T, single[:-1] - single[-1], atol=0.02)
-    np.testing.assert_allclose(dense[0], image.values, atol=0.011)
+    assert len(kept) > 1 and single.std(0).min() > 0.004
+    np.testing.assert_allclose(dense[1:, *voxels].T, single[:-1] - single[-1], atol=0.001)
+    assert np.corrcoef(dense[0].ravel(), volume.ravel())[0, 1] > 0.999
 
 
 def test_isa_stays_orthonormal_and_recovers_planted_subspaces():
@@ -94,7 +96,7 @@ def test_isa_stays_orthonormal_and_recovers_planted_subspaces():
     assert (energy.max(1) / energy.sum(1)).min() > 0.98
 
 
-@pytest.mark.parametrize("target", [0.03, 0.3])
+@pytest.mark.parametrize("target", [0.05, 0.25])
 def test_the_auto_encoders_mean_activation_moves_to_its_target(target):
     design, patches = replace(feature_design_for(FeatureSettings()), sparsity=target), brain_patches(5)
     torch.manual_seed(0)

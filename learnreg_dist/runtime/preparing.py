@@ -13,6 +13,7 @@ from ..geometry import Image
 from ..learning.augmentation import TrainingScan, plain_pair
 from ..learning.design import Design
 from ..learning.features.design import LEVELS_MM, FeatureDesign
+from ..learning.features.tiles import evened
 from ..registration.affine import fit_affine
 from ..registration.alignment import align
 from ..registration.contrast import histogram_matched, is_reversed, reversed_contrast
@@ -75,7 +76,7 @@ def store_patches(
         image = template.view_of(scan, alignment.affine, spacing)
         weights = importance(image) * template.brain(spacing, 2 * spacing)
         voxels = draw_voxels(weights, -(-settings.patches // len(LEVELS_MM)), random)
-        patches.append(patches_around(image.values, voxels, design.patch))
+        patches.append(patches_around(evened(image).values, voxels, design.patch))
     pictured = template.view_of(scan, alignment.affine, template.usable_spacing(IMAGE_MM))
     store.write_patches(name, random.permutation(np.concatenate(patches)), pictured)
 

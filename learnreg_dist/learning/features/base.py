@@ -9,7 +9,7 @@ from torch.nn import functional
 from .design import FeatureDesign
 
 _SOFTNESS = 0.5  # squared length, per whitened channel, below which features are not scaled up
-_GAIN = 0.5  # of the features, beside the intensity
+_INPUT_GAIN, _GAIN = 0.7, 0.12  # of the image itself and of the features, in what is matched
 
 
 def whitening(rows: Tensor, count: int, floor: float = 1e-3) -> tuple[Tensor, Tensor]:
@@ -80,12 +80,12 @@ class FeatureNetwork(nn.Module):
         return white * (_GAIN * torch.rsqrt(white.square().sum(1, keepdim=True) + _SOFTNESS * self.design.channels))
 
     def forward(self, volumes: Tensor) -> Tensor:
-        """In training, the loss. Otherwise every voxel's intensity and channels, which are 0 in empty space."""
+        """In training, the loss. Otherwise every voxel's own value and its channels, which are 0 in empty space."""
         if self.training:  # workers share gradients, and wait for one of every parameter
             return self.loss(int(self.begun) - 1, volumes) + 0 * sum(each.sum() for each in self.parameters())
         empty = self.channels(self.of_volumes(volumes.new_zeros(1, 1, *[self.design.patch] * 3)))
         found = self.channels(self.of_volumes(volumes)) - empty
-        return torch.cat([volumes, functional.pad(found, [self.design.patch // 2] * 6)], 1)
+        return torch.cat([_INPUT_GAIN * volumes, functional.pad(found, [self.design.patch // 2] * 6)], 1)
 
     def windows(self, patches: Tensor, stride: int = 1) -> Tensor:
         """The windows of each patch as rows: (N, places, places, places, window³)."""

@@ -21,7 +21,7 @@ class FeatureDesign:
     """For `sae` the size of the max pooling; for `isa` the stride of the window."""
     hidden: tuple[int, ...]
     """Units in each layer: nodes, subspaces, components or centroids."""
-    channels: int = 6
+    channels: int = 4
     """The last layer is whitened and cut to this many channels, since 128 of a 1 mm scan would fill 2 GiB."""
     sparsity: float = 0.1
 

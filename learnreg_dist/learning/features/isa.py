@@ -32,6 +32,17 @@ class Subspaces(nn.Module):
     def start(self, rows: Tensor) -> None:
         self.mean, self.white = whitening(rows, len(self.weight))
 
+    def regroup(self, rows: Tensor) -> None:
+        """Pair the filters whose responses are loud together. Descent finds the filters, but cannot swap two."""
+        responses = rows @ self.matrix.T + self.bias
+        together, order = torch.corrcoef(responses.abs().T).nan_to_num(-1).fill_diagonal_(-2), []
+        for _ in range(len(together) // _SUBSPACE):
+            pair = list(divmod(int(together.argmax()), len(together)))
+            together[pair], together[:, pair] = -2, -2
+            order += pair
+        if self.lengths(responses[:, order]).mean() < self.lengths(responses).mean():
+            self.weight.copy_(self.weight[order])
+
     @torch.no_grad()
     def project(self) -> None:
         """To the nearest matrix with W Wᵀ = I, the constraint of eq. 1."""
@@ -59,7 +70,8 @@ class Subspaces(nn.Module):
 class StackedSubspaces(FeatureNetwork):
     """The responses are those of the second layer, and those of the first at the middle of the patch."""
 
-    stages = (0.5, 0.5)
+    stages = (0.25,) * 4
+    """A layer first learns single filters, as in ICA, and then pairs of them. From a random start, pairs get stuck."""
 
     def __init__(self, design: FeatureDesign) -> None:
         super().__init__(design, sum(design.hidden))
@@ -83,10 +95,17 @@ class StackedSubspaces(FeatureNetwork):
             rows = self.middles(sample)
             self.first.start(rows - rows.mean(1, keepdim=True))
         elif stage == 1:
+            self.first.regroup(self.middles(sample))
+        elif stage == 2:
             self.second.start(self._combined(sample))
+        elif stage == 3:
+            self.second.regroup(self._combined(sample))
 
     def loss(self, stage: int, patches: Tensor) -> Tensor:
-        return (self.second(self._combined(patches).detach()) if stage else self.first(self.middles(patches))).mean()
+        layer, rows = (
+            (self.first, self.middles(patches)) if stage < 2 else (self.second, self._combined(patches).detach())
+        )
+        return (layer(rows) if stage % 2 else ((rows @ layer.matrix.T + layer.bias).square() + _FLOOR).sqrt()).mean()
 
     def constrain(self) -> None:
         self.first.project()

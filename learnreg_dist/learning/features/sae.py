@@ -7,9 +7,9 @@ from torch.nn import functional
 from .base import FeatureNetwork, pointwise
 from .design import FeatureDesign
 
-_SPARSITY_WEIGHT = 0.2  # β of eq. 3, for a squared error and a divergence that are both means
+_SPARSITY_WEIGHT = 1.0  # β of eq. 3, for a squared error and a divergence that are both means
 _FINE_TUNING = 0.3
-_RANGE = 1.6  # intensities are divided by this, to lie where a sigmoid can reach them
+_LOWEST, _RANGE = -0.4, 2.0  # of the inputs, which are scaled to where a sigmoid can reach them
 _GAIN = 4.0  # on the parameters, so that small steps move the sigmoids far
 
 
@@ -56,8 +56,8 @@ class StackedAutoEncoder(FeatureNetwork):
     def inputs_of(self, layer: int, patches: Tensor) -> Tensor:
         """What a layer is fed, with a row for each patch. The layer after the last is fed the responses."""
         if layer == 0:
-            return self.middles(patches) / _RANGE
-        first = self._layers[0].encode(self.windows(patches) / _RANGE)
+            return (self.middles(patches) - _LOWEST) / _RANGE
+        first = self._layers[0].encode((self.windows(patches) - _LOWEST) / _RANGE)
         rows = functional.max_pool3d(first.movedim(-1, 1), self.design.pool).movedim(1, -1).flatten(1)
         for each in self._layers[1:layer]:
             rows = each.encode(rows)
@@ -68,7 +68,7 @@ class StackedAutoEncoder(FeatureNetwork):
 
     def of_volumes(self, volumes: Tensor) -> Tensor:
         first, second, *others = self._layers
-        pooled = self.slide(volumes, first.matrix / _RANGE, first.bias)
+        pooled = self.slide((volumes - _LOWEST) / _RANGE, first.matrix, first.bias)
         for axis in (2, 3, 4):  # the sigmoid keeps order, so it may follow the pooling
             shifted = (
                 pooled.unfold(axis, pooled.shape[axis] - self.design.pool + 1, 1).movedim(axis, 0).movedim(-1, axis + 1)
@@ -110,4 +110,4 @@ class StackedAutoEncoder(FeatureNetwork):
 
     def reconstruct(self, patches: Tensor) -> Tensor:
         first = self._layers[0]
-        return self.as_cubes(_RANGE * first.decode(first.encode(self.inputs_of(0, patches))))
+        return self.as_cubes(_LOWEST + _RANGE * first.decode(first.encode(self.inputs_of(0, patches))))
