@@ -1,7 +1,8 @@
 """What a user can choose. Each default is written here once; the command line and the API both read it."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from .errors import UsageError
 
@@ -11,34 +12,50 @@ METRICS = ("lncc", "ssd", "mi")
 FEATURE_KINDS = ("sae", "isa", "pca", "kmeans")
 UNCERTAINTIES = ("dropout",)
 
+TIMEOUT_MINUTES = 60.0
+"""For one attempt at one subject."""
+
 
 def require_one_of(name: str, value: object, choices: Collection[object]) -> None:
     if value not in choices:
         raise UsageError(f"unknown {name} {value!r}; choose from {', '.join(str(each) for each in choices if each)}")
 
 
+def _one_of(choices: tuple[str, ...], default: str | None) -> Any:
+    """A field with a fixed set of values. The schema of job files lists them."""
+    return field(default=default, metadata={"choices": choices})
+
+
+def _folder(default: str | None, *or_words: str) -> Any:
+    """A field that names a model. In a job file it is relative to that file."""
+    return field(default=default, metadata={"folder_unless": or_words})
+
+
+def _require_choices(settings: Any) -> None:
+    for each in fields(settings):
+        if "choices" in each.metadata and (value := getattr(settings, each.name)) != each.default:
+            require_one_of(each.name, value, each.metadata["choices"])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How a cohort is registered. A field left at None follows the preset."""
 
-    preset: str = "balanced"
-    init: str = "bundled"
+    preset: str = _one_of(PRESETS, "balanced")
+    init: str = _folder("bundled", "bundled", "none")
     """`bundled`, `none`, or the folder of a momentum model."""
-    refine: str | None = None
-    metric: str = "lncc"
-    features: str | None = None
+    refine: str | None = _one_of(REFINERS, None)
+    metric: str = _one_of(METRICS, "lncc")
+    features: str | None = _folder(None)
     """The folder of a feature model. The refiner then compares its features, not intensities."""
-    uncertainty: str | None = None
+    uncertainty: str | None = _one_of(UNCERTAINTIES, None)
     samples: int = 8
     """Samples of the network, for `uncertainty="dropout"`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "init", str(self.init))
         object.__setattr__(self, "features", None if self.features is None else str(self.features))
-        require_one_of("preset", self.preset, PRESETS)
-        require_one_of("refiner", self.refine, (None, *REFINERS))
-        require_one_of("metric", self.metric, METRICS)
-        require_one_of("uncertainty", self.uncertainty, (None, *UNCERTAINTIES))
+        _require_choices(self)
         if self.uncertainty == "dropout" and self.init == "none":
             raise UsageError("dropout uncertainty samples the network, so init cannot be none")
         if self.features is not None and self.refiner == "none":
@@ -60,7 +77,7 @@ def _require_course(minutes: float, validation: float, seed: int) -> None:
 class FeatureSettings:
     """How features are learned. A field left at None follows the kind. Sizes are in voxels."""
 
-    kind: str = "sae"
+    kind: str = _one_of(FEATURE_KINDS, "sae")
     minutes: float = 5.0
     patch: int | None = None
     window: int | None = None
@@ -81,7 +98,7 @@ class FeatureSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", None if self.hidden is None else tuple(self.hidden))
-        require_one_of("kind of features", self.kind, FEATURE_KINDS)
+        _require_choices(self)
         _require_course(self.minutes, self.validation, self.seed)
         if self.patches < 100:
             raise UsageError("at least 100 patches must be drawn from each scan")
@@ -92,17 +109,17 @@ class TrainingSettings:
     """How a momentum model is trained. A field left at None follows the architecture."""
 
     minutes: float = 30.0
-    pairs: str = "image"
+    pairs: str = _one_of(("image", "atlas"), "image")
     """`image` pairs the scans with each other, and gives a model for any template. `atlas` pairs them with one."""
-    loss: str | None = None
+    loss: str | None = _one_of(("both", "targets", "deformation"), None)
     """`targets` copies LDDMM's momenta; `deformation` scores the shot result; `both` starts with the first."""
     labels: bool = True
     """Whether the scans' labels, where they have any, steer the training."""
     anatomy: bool = False
     """Whether a network first learns to recognise the labelled regions, and then guides prediction and refinement."""
     cross_contrast: bool = False
-    architecture: str = "compact"
-    output: str = "momentum"
+    architecture: str = _one_of(("compact", "thesis"), "compact")
+    output: str = _one_of(("momentum", "velocity", "displacement"), "momentum")
     passes: int | None = None
     width: int | None = None
     stride: int | None = None
@@ -112,10 +129,7 @@ class TrainingSettings:
     credit: str = ""
 
     def __post_init__(self) -> None:
-        require_one_of("kind of pairs", self.pairs, ("image", "atlas"))
-        require_one_of("loss", self.loss, (None, "both", "targets", "deformation"))
-        require_one_of("architecture", self.architecture, ("compact", "thesis"))
-        require_one_of("output", self.output, ("momentum", "velocity", "displacement"))
+        _require_choices(self)
         _require_course(self.minutes, self.validation, self.seed)
         if self.output != "momentum" and self.chosen_loss != "targets":
             raise UsageError(f"a model that predicts {self.output} can be trained on targets only")

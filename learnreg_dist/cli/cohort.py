@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..settings import METRICS, PRESETS, REFINERS, Settings
-from .options import Inputs, Store, Template, Workers
+from ..settings import METRICS, PRESETS, REFINERS, TIMEOUT_MINUTES, Settings
+from .options import Address, Inputs, Store, Template, Workers
 
 
 def register(
@@ -27,6 +27,10 @@ def register(
     ] = None,
     contrast: Annotated[str, Option(metavar="T1w|T2w", help="Which to take where a folder has both.")] = "T1w",
     workers: Workers = None,
+    address: Address = None,
+    timeout_minutes: Annotated[
+        float, Option(metavar="N", help="Give up an attempt at a subject after this long.")
+    ] = TIMEOUT_MINUTES,
     dashboard: Annotated[bool, Option(help="Serve Ray's dashboard on this machine.")] = True,
     dry_run: Annotated[
         bool, Option("--dry-run", help="List subjects, header problems, time and disk; do nothing.")
@@ -68,11 +72,12 @@ def register(
             participants=participants,
             contrast=contrast,
             workers=workers,
+            address=address,
+            timeout_minutes=timeout_minutes,
             dashboard=dashboard,
             progress=progress,
         )
-    summaries.print_outcome(rows)
-    raise typer.Exit(0 if all(row.state == "done" for row in rows) else 1)
+    raise typer.Exit(0 if summaries.print_result(rows) else 1)
 
 
 def demo(
@@ -87,7 +92,7 @@ def demo(
         result = demonstrating.demo(out, workers=workers, progress=progress)
     for subject, (before, after) in result.errors_mm.items():
         print(
-            f"{subject}: mean distance from the true position {before:.1f} mm after the affine, {after:.1f} mm at the end"
+            f"{subject}: on average {before:.1f} mm from the true position after the affine, {after:.1f} mm at the end"
         )
     summaries.print_outcome(result.subjects)
     print(f"Open {result.picture} and {result.report}")

@@ -9,7 +9,7 @@ from typer import Option
 from ..errors import UsageError
 from ..settings import FeatureSettings
 from ..settings import TrainingSettings as Default
-from .options import Inputs, Template, Workers
+from .options import Address, Inputs, Template, Workers
 
 if TYPE_CHECKING:
     from ..workflows.training import TrainedModel
@@ -62,6 +62,7 @@ def momentum(
     seed: Seed = Default.seed,
     credit: Credit = Default.credit,
     workers: Workers = None,
+    address: Address = None,
 ) -> None:
     """Train the patch network that predicts LDDMM momentum. Run it again to resume."""
     settings = Default(
@@ -85,7 +86,9 @@ def momentum(
     from .terminal import shown_progress
 
     with shown_progress() as progress:
-        model = train_momentum(inputs, out, template=template, settings=settings, workers=workers, progress=progress)
+        model = train_momentum(
+            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
+        )
     _conclude(model, out, "--init")
 
 
@@ -106,6 +109,7 @@ def features(
     seed: Seed = FeatureSettings.seed,
     credit: Credit = FeatureSettings.credit,
     workers: Workers = None,
+    address: Address = None,
 ) -> None:
     try:
         sizes = None if hidden is None else tuple(int(size) for size in hidden.split(","))
@@ -129,7 +133,9 @@ def features(
     from .terminal import shown_progress
 
     with shown_progress() as progress:
-        model = train_features(inputs, out, template=template, settings=settings, workers=workers, progress=progress)
+        model = train_features(
+            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
+        )
     _conclude(model, out, "--metric ssd --features")
 
 

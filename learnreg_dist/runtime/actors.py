@@ -1,61 +1,127 @@
-"""The actors that hold a model and predict batches of patches."""
+"""The actor that holds a core, a share of a GPU if its node has any, and the models."""
 
-import math
+import os
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import ray
 
-from ..errors import UsageError
 from ..geometry import Image
 from ..learning.anatomy import Frame
 from ..learning.design import ANATOMY
 from ..registration.guidance import Codes
-from ..settings import FEATURE_KINDS
-from ..store.models import Model, load_model
+from ..store.models import Model
 from ..store.patches import StoredPatches
-from .session import TASK_CPUS, Session
+from .metrics import timed
 
 _VOXELS_AT_ONCE = {"cpu": 2**16, "cuda": 2**21}  # on a CPU, more than this falls out of the cache
 
 
-class PatchPredictor:
-    """Loads the run's models once, on the GPU that Ray gave it, or else on its core."""
+class Batches:
+    """Runs a network on patches, so many at once. When memory runs out it halves their number, for good."""
 
-    def __init__(self, checksums: dict[Path, str]) -> None:
+    def __init__(self, voxels: int) -> None:
+        self.voxels = voxels
+
+    def run(self, network: Callable[[np.ndarray], np.ndarray], patches: np.ndarray) -> list[np.ndarray]:
+        import torch
+
+        answers, start = [], 0
+        while start < len(patches):
+            batch = patches[start : start + max(1, self.voxels // patches[0, 0].size)]
+            try:
+                answers.append(network(batch))
+            except (torch.OutOfMemoryError, MemoryError):
+                if len(batch) == 1:
+                    raise
+                self.voxels = len(batch) // 2 * patches[0, 0].size
+            else:
+                start += len(batch)
+        return answers
+
+
+class Worker:
+    """`work` waits for an item's graph, whose tasks may call the other methods. They take turns on the core."""
+
+    def __init__(self, name: str, task: Callable[[Any, Any], Any], models: Sequence[Model]) -> None:
+        self._name, self._task, self._models = name, task, models
+        self.team: list[Any] = []
+        """This actor, and any that help it with the present item."""
+        self.device: str | None = None
+        """The torch device. None leaves the networks to the CPU, and the rest to numba."""
+        if ray.get_gpu_ids():
+            import torch
+
+            self.device = "cuda" if torch.cuda.is_available() else None
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def ready(self) -> None:
+        """It answers once Ray has found a place for the actor."""
+
+    def work(self, item: Any, helpers: list[Any]) -> Any:
+        self.team = [ray.get_runtime_context().current_actor, *helpers]
+        return self._task(self, item)
+
+    @cached_property
+    def _scratch(self) -> Path:
+        """What workers that were killed left on this node is deleted first."""
+        shared = Path(ray.get_runtime_context().get_temp_dir(), f"learnreg-{os.getuid()}")
+        shared.mkdir(0o700, parents=True, exist_ok=True)
+        for folder in shared.iterdir():
+            try:
+                os.kill(int(folder.name), 0)  # sends nothing: it only asks whether the process lives
+            except (ProcessLookupError, PermissionError):
+                shutil.rmtree(folder, ignore_errors=True)
+        return shared / str(os.getpid())
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A folder on this node's own disk, for one item."""
+        try:
+            yield self._scratch
+        finally:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    @cached_property
+    def _predictors(self) -> dict[str, Any]:
+        """By the names of their networks."""
         import torch
 
         from ..learning.networks import Predictor
 
         torch.set_num_threads(1)
         torch.backends.cudnn.deterministic = True
-        self._device = "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
-        self._predictors = {}
-        for folder, checksum in checksums.items():
-            model = load_model(folder, ("momentum", *FEATURE_KINDS))
-            if model.checksum != checksum:
-                raise UsageError(f"{folder}: the model changed during the run")
-            predictor = Predictor(model.design, model.weights, self._device)
-            self._predictors.update(dict.fromkeys(predictor.networks, predictor))
+        predictors = [Predictor(model.design, model.weights, self.device or "cpu") for model in self._models]
+        return {network: predictor for predictor in predictors for network in predictor.networks}
 
-    def placement(self) -> dict[str, Any]:
-        return {"gpu_ids": [str(each) for each in ray.get_gpu_ids()], "device": self._device}
+    @cached_property
+    def _batches(self) -> Batches:
+        return Batches(_VOXELS_AT_ONCE[self.device or "cpu"])
 
+    @ray.method(concurrency_group="model")
     def recognise(self, view: tuple[Image, Frame]) -> Codes:
-        return self._predictors[ANATOMY].recognise(*view)
+        predictor = self._predictors[ANATOMY]
+        with timed("recognise"):
+            return predictor.recognise(*view)
 
+    @ray.method(concurrency_group="model")
     def predict(
         self, network: str, stored: StoredPatches, batch: int, batches: int, seed: int | None
     ) -> list[np.ndarray]:
-        """With a seed the answer is a dropout sample, and a given patch gets the same sample on any actor."""
-        patches = stored.batch(batch, batches)
-        size, predictor = max(1, _VOXELS_AT_ONCE[self._device] // stored.grid.patch**3), self._predictors[network]
-        return [predictor(network, patches[start : start + size], seed) for start in range(0, len(patches), size)]
+        """With a seed the answer is a dropout sample, and a given patch gets the same sample on any like actor."""
+        predictor = self._predictors[network]
+        with timed("predict"):
+            return self._batches.run(lambda some: predictor(network, some, seed), stored.batch(batch, batches))
 
-
-def start_predictors(session: Session, *models: Model) -> list[Any]:
-    """An actor for each core. The GPUs, if there are any, are shared out evenly."""
-    gpu_share = math.floor(1000 / math.ceil(session.workers / session.gpus)) / 1000 if session.gpus else 0
-    actor = ray.remote(num_cpus=1 - TASK_CPUS, num_gpus=gpu_share, max_restarts=-1, max_task_retries=2)(PatchPredictor)
-    return [actor.remote({model.folder: model.checksum for model in models}) for _ in range(session.workers)]
+    @ray.method(concurrency_group="model")
+    def on_device(self, stage: Callable[..., Any], *arguments: Any) -> Any:
+        """A stage that uses the GPU runs here, in the one process of this worker that has it open."""
+        with timed(stage.__name__):
+            return stage(*arguments, device=self.device)

@@ -1,25 +1,71 @@
 """A cohort as a stream of graphs, one for each subject."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import ray
 
+from ..errors import LearnregError
 from ..formats.cohort import Subject
+from ..registration.guidance import Codes
+from ..store.index import Summary
 from ..store.models import Model
-from .actors import start_predictors
-from .graphs import Failure, in_lanes
+from .checks import needs_of
+from .failures import Failure
+from .lanes import in_lanes
 from .session import Session
-from .stages import Job
-from .subject import SubjectGraph, TemplateCodes
+from .stages import Job, template_view
+from .subject import SubjectGraph, TemplateCodes, batches_of, patches_of, template_features
+
+_MOST_WORKERS_PER_SUBJECT = 8
+
+
+def _describe_template(shared_job: ray.ObjectRef, worker: Any, _: None) -> Codes:
+    with worker.scratch() as scratch:
+        return template_features(ray.get(shared_job), shared_job, worker, scratch)
+
+
+class RegisterSubject:
+    """Each worker has a copy, which keeps what all subjects share."""
+
+    def __init__(self, shared_job: ray.ObjectRef, features: ray.ObjectRef | None = None) -> None:
+        self._shared, self._features = shared_job, features
+
+    @cached_property
+    def _job(self) -> Job:
+        return ray.get(self._shared)
+
+    @cached_property
+    def _template(self) -> TemplateCodes:
+        """Its anatomy takes less time than a second start of the workers would, so each recognises it for itself."""
+        if not (self._job.design and self._job.design.regions):
+            return TemplateCodes(None, self._features)
+        actor = ray.get_runtime_context().current_actor
+        return TemplateCodes(actor.recognise.remote(template_view(self._job)), self._features)
+
+    def __call__(self, worker: Any, subject: Subject) -> Summary:
+        with worker.scratch() as scratch:
+            return SubjectGraph(self._job, self._shared, worker, scratch, self._template, subject).compute()
 
 
 def register_subjects(
-    session: Session, job: Job, models: Sequence[Model], subjects: Sequence[Subject]
-) -> Iterator[tuple[Subject, Failure | None]]:
+    session: Session,
+    job: Job,
+    models: Sequence[Model],
+    subjects: Sequence[Subject],
+    note: Callable[[str], None],
+    minutes: float,
+) -> Generator[tuple[Subject, Summary | Failure]]:
     """Each subject as it ends. Results go from the workers straight to the store."""
-    actors = start_predictors(session, *models) if models else []
-    shared, lanes = ray.put(job), min(session.workers, len(subjects))
-    codes = TemplateCodes.submit(job, shared, actors)
-    return in_lanes(
-        subjects, lanes, lambda subject, lane: SubjectGraph(job, shared, codes, subject, actors[lane::lanes]).submit()
-    )
+    batches = max((batches_of(patches_of(job, step)) for step in job.steps), default=1)
+    spread = _MOST_WORKERS_PER_SUBJECT if job.features else min(batches, _MOST_WORKERS_PER_SUBJECT)
+    with needs_of(job.store.path, [source.path for subject in subjects for source in subject.steering]) as needs:
+        run = partial(in_lanes, session, needs, note=note, models=models, spread=spread, minutes=minutes)
+        shared, features = ray.put(job), None
+        if job.features:
+            ((_, found),) = run(partial(_describe_template, shared), [None])
+            if isinstance(found, Failure):
+                raise LearnregError(f"the template's features cannot be computed: {found}")
+            features = ray.put(found)
+        yield from run(RegisterSubject(shared, features), subjects)

@@ -1,8 +1,9 @@
-"""The tasks of one subject's graph. Each is a pure function of its arguments, so Ray may run it again."""
+"""The tasks of one subject's graph. Each is a pure function of its arguments, so it may be run again."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..registration.recipes import Recipe
 from ..registration.unfolding import unfolded
 from ..store.cohort import CohortStore, Result, describe_input
 from ..store.fields import rounded
+from ..store.index import Summary
 from ..store.patches import StoredPatches
 
 
@@ -63,9 +65,11 @@ class Aligned:
 
 
 def read_and_align(job: Job, subject: Subject) -> Aligned:
-    started = time.time()
+    started, stamps = time.time(), [source.stamp() for source in subject.steering]
     scan, warnings = subject.read()
     inputs = [describe_input(source) for source in subject.steering]
+    if stamps != [source.stamp() for source in subject.steering]:  # the result would carry another content's checksum
+        raise subject.image.error("it or its mask changed while it was being read")
     with about(subject.image):
         alignment = align(job.template, scan)
     if alignment.reversed_contrast:
@@ -94,33 +98,36 @@ def _so_far(job: Job, step: Step, estimate: Estimate | None) -> tuple[Design, St
 
 
 def cut_patches(
-    job: Job, aligned: Aligned, step: Step, estimate: Estimate | None, name: str, *codes: Codes
+    job: Job, aligned: Aligned, step: Step, estimate: Estimate | None, path: Path, *codes: Codes
 ) -> StoredPatches:
     design, step, fixed, estimate = _so_far(job, step, estimate)
     moving = aligned.blurred[step.scale.spacing_mm]
     guide = Guide(*codes).match(fixed.grid) if codes else None
     question = prediction.pose(design, step, fixed, moving, aligned.alignment.affine, estimate, guide)
-    return StoredPatches.write(
-        job.store.work(aligned.subject.id) / name, question.inputs, question.patches, question.kept
-    )
+    return StoredPatches.write(path, question.inputs, question.patches, question.kept)
 
 
 def blend_and_shoot(
-    job: Job, step: Step, estimate: Estimate | None, stored: StoredPatches, *answers: list[np.ndarray]
+    job: Job,
+    step: Step,
+    estimate: Estimate | None,
+    stored: StoredPatches,
+    *answers: list[np.ndarray],
+    device: str | None = None,
 ) -> Estimate:
     blended = stored.blend(answers)
     stored.discard()
-    return prediction.advance(*_so_far(job, step, estimate), blended)
+    return prediction.advance(*_so_far(job, step, estimate), blended, device)
 
 
-def cut_tiles(job: Job, aligned: Aligned | None, spacing_mm: float) -> StoredPatches:
+def cut_tiles(job: Job, aligned: Aligned | None, spacing_mm: float, path: Path) -> StoredPatches:
     """What the feature network is shown of a subject, or of the template."""
     assert job.features
-    image, folder = job.template.at(spacing_mm), job.store.work() / "template"
+    image = job.template.at(spacing_mm)
     if aligned:
-        scan, affine, folder = aligned.alignment.scan, aligned.alignment.affine, job.store.work(aligned.subject.id)
+        scan, affine = aligned.alignment.scan, aligned.alignment.affine
         image = job.template.view_of(histogram_matched(job.template, scan, affine), affine, spacing_mm)
-    return StoredPatches.write(folder / f"features-{spacing_mm:g}", *tiles_of(job.features, image))
+    return StoredPatches.write(path, *tiles_of(job.features, image))
 
 
 def join_tiles(job: Job, spacing_mm: float, coarser: Codes, stored: StoredPatches, *answers: list[np.ndarray]) -> Codes:
@@ -129,11 +136,13 @@ def join_tiles(job: Job, spacing_mm: float, coarser: Codes, stored: StoredPatche
     return features, *coarser
 
 
-def refine(job: Job, aligned: Aligned, estimate: Estimate | None, *codes: Codes | None) -> Estimate:
+def refine(
+    job: Job, aligned: Aligned, estimate: Estimate | None, *codes: Codes | None, device: str | None = None
+) -> Estimate:
     """`codes` are the template's and the subject's codes of anatomy, and then their features."""
     guide, features = (Guide(fixed, moving) if fixed and moving else None for fixed, moving in (codes[:2], codes[2:]))
     start = estimate.total if estimate else None
-    return Estimate.at(job.recipe.run(job.template, aligned.alignment, start, guide, features=features))
+    return Estimate.at(job.recipe.run(job.template, aligned.alignment, start, guide, features=features, device=device))
 
 
 def _moments(aligned: Aligned, samples: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +161,7 @@ def mean_of_samples(summary: Image) -> Estimate:
     return Estimate.at(Displacement(summary.grid, summary.values[:3]))
 
 
-def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncertainty: Image | None) -> None:
+def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncertainty: Image | None) -> Summary:
     subject, alignment = aligned.subject, aligned.alignment
     with about(subject.image):
         residual = estimate.total if estimate else Displacement.identity(job.template.at(4.0).grid)
@@ -160,4 +169,4 @@ def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncer
     measures = quality.measure(job.template, alignment, warp)
     picture = quality.preview(warp.pull(alignment.scan, job.template.grid))
     result = Result(warp, aligned.scan_grid, measures, aligned.warnings, picture, alignment.whole_head, uncertainty)
-    job.store.write_result(subject.id, result, aligned.inputs, time.time() - aligned.started)
+    return job.store.write_result(subject.id, result, aligned.inputs, time.time() - aligned.started)

@@ -1,9 +1,10 @@
 """One subject's graph: read → affine → recognise → predict and shoot → features → refine → check → store."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -14,6 +15,8 @@ from ..learning.design import Step
 from ..learning.features.design import FEATURES
 from ..learning.features.tiles import tile_grid
 from ..learning.patches import PatchGrid
+from ..registration.guidance import Codes
+from ..store.index import Summary
 from . import stages
 from .graphs import Graph
 from .stages import Job
@@ -21,15 +24,23 @@ from .stages import Job
 _BATCH_VOXELS = 2**20  # a task costs about 10 ms, so it must carry far more work than that
 
 
-class _ModelGraph:
-    """A graph in which the actors answer patches."""
+def batches_of(patches: PatchGrid) -> int:
+    return min(len(patches.corners), math.ceil(len(patches.corners) * patches.patch**3 / _BATCH_VOXELS))
 
-    def __init__(self, name: str, job: Job, shared_job: ray.ObjectRef, actors: Sequence[Any]) -> None:
-        self.graph = Graph(name)
-        self._job, self._actors, self._shared = job, cycle(actors), self.graph.shared(shared_job)
+
+def patches_of(job: Job, step: Step) -> PatchGrid:
+    return PatchGrid(job.template.at(step.scale.spacing_mm).grid.shape, step.scale.patch, step.scale.stride)
+
+
+class _ModelGraph:
+    """A graph in which a worker and its helpers answer patches. The patch store lies in `scratch`."""
+
+    def __init__(self, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> None:
+        self.graph, self._worker, self._scratch = Graph(), worker, scratch
+        self._job, self._actors, self._shared = job, cycle(worker.team), self.graph.shared(shared_job)
 
     def _answers(self, network: str, stored: TaskRef, patches: PatchGrid, seed: int | None = None) -> list[TaskRef]:
-        batches = min(len(patches.corners), math.ceil(len(patches.corners) * patches.patch**3 / _BATCH_VOXELS))
+        batches = batches_of(patches)
         return [
             self.graph.call_actor(next(self._actors).predict, network, stored, batch, batches, seed)
             for batch in range(batches)
@@ -40,7 +51,9 @@ class _ModelGraph:
         assert self._job.features
         found: Any = ()
         for spacing in reversed(self._job.feature_spacings):
-            stored = self.graph.call(stages.cut_tiles, self._shared, aligned, spacing)
+            stored = self.graph.call(
+                stages.cut_tiles, self._shared, aligned, spacing, self._scratch / f"features-{spacing:g}"
+            )
             answers = self._answers(
                 FEATURES, stored, tile_grid(self._job.features, self._job.template.at(spacing).grid.shape)
             )
@@ -48,27 +61,24 @@ class _ModelGraph:
         return found
 
 
+def template_features(job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> Codes:
+    work = _ModelGraph(job, shared_job, worker, scratch)
+    return work.graph.compute(work.features(None))
+
+
 @dataclass(frozen=True)
 class TemplateCodes:
-    """What the models make of the template. It is computed once, and all subjects share it."""
+    """What the models make of the template, which all subjects share."""
 
-    anatomy: ray.ObjectRef | None = None
-    features: ray.ObjectRef | None = None
-
-    @classmethod
-    def submit(cls, job: Job, shared_job: ray.ObjectRef, actors: Sequence[Any]) -> "TemplateCodes":
-        anatomy = actors[0].recognise.remote(stages.template_view(job)) if job.design and job.design.regions else None
-        if not job.features:
-            return cls(anatomy)
-        work = _ModelGraph("template", job, shared_job, actors)
-        return cls(anatomy, work.graph.submit(work.features(None)))
+    anatomy: ray.ObjectRef | None
+    features: ray.ObjectRef | None
 
 
 class SubjectGraph(_ModelGraph):
     def __init__(
-        self, job: Job, shared_job: ray.ObjectRef, template: TemplateCodes, subject: Subject, actors: Sequence[Any]
+        self, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path, template: TemplateCodes, subject: Subject
     ) -> None:
-        super().__init__(subject.id, job, shared_job, actors)
+        super().__init__(job, shared_job, worker, scratch)
         graph, self._template = self.graph, template
         self._aligned = graph.call(stages.read_and_align, self._shared, subject)
         self._codes: tuple[TaskRef, ...] = ()
@@ -76,12 +86,16 @@ class SubjectGraph(_ModelGraph):
             view = graph.call(stages.subject_view, self._shared, self._aligned)
             self._codes = graph.shared(template.anatomy), graph.call_actor(next(self._actors).recognise, view)
 
+    def _on_gpu_if_any(self, stage: Callable[..., Any], *arguments: Any) -> TaskRef:
+        if self._worker.device:
+            return self.graph.call_on_device(self._worker.team[0], stage, *arguments)
+        return self.graph.call(stage, *arguments)
+
     def _predict(self, step: Step, estimate: TaskRef | None, name: str, seed: int | None) -> TaskRef:
-        graph, scale = self.graph, step.scale
-        stored = graph.call(stages.cut_patches, self._shared, self._aligned, step, estimate, name, *self._codes)
-        patches = PatchGrid(self._job.template.at(scale.spacing_mm).grid.shape, scale.patch, scale.stride)
-        answers = self._answers(step.network, stored, patches, seed)
-        return graph.call(stages.blend_and_shoot, self._shared, step, estimate, stored, *answers)
+        path = self._scratch / name
+        stored = self.graph.call(stages.cut_patches, self._shared, self._aligned, step, estimate, path, *self._codes)
+        answers = self._answers(step.network, stored, patches_of(self._job, step), seed)
+        return self._on_gpu_if_any(stages.blend_and_shoot, self._shared, step, estimate, stored, *answers)
 
     def _prediction(self, sample: int | None) -> TaskRef | None:
         steps, estimate = self._job.steps, None
@@ -94,9 +108,9 @@ class SubjectGraph(_ModelGraph):
         fixed = self._template.features
         features = (None, None) if fixed is None else (self.graph.shared(fixed), self.features(self._aligned))
         codes = self._codes or (None, None)
-        return self.graph.call(stages.refine, self._shared, self._aligned, estimate, *codes, *features)
+        return self._on_gpu_if_any(stages.refine, self._shared, self._aligned, estimate, *codes, *features)
 
-    def submit(self) -> ray.ObjectRef:
+    def compute(self) -> Summary:
         graph, summary = self.graph, None
         if self._job.samples:
             samples = [self._prediction(sample) for sample in range(self._job.samples)]
@@ -106,4 +120,4 @@ class SubjectGraph(_ModelGraph):
             estimate = self._prediction(None)
         if self._job.recipe.schedule:
             estimate = self._refine(estimate)
-        return graph.submit(graph.call(stages.check_and_store, self._shared, self._aligned, estimate, summary))
+        return graph.compute(graph.call(stages.check_and_store, self._shared, self._aligned, estimate, summary))

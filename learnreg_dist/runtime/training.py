@@ -75,6 +75,6 @@ def run_course(session: Session, course: Course) -> None:
     workers = (session.gpus or session.workers) if course.seconds else 1
     scaling = ray.train.ScalingConfig(num_workers=workers, use_gpu=bool(session.gpus))
     run = ray.train.RunConfig(
-        name="learnreg", storage_path=str(session.token_file.parent), failure_config=ray.train.FailureConfig(2)
+        name="learnreg", storage_path=str(course.store.path / "ray"), failure_config=ray.train.FailureConfig(2)
     )
     TorchTrainer(_work, train_loop_config={"course": course}, scaling_config=scaling, run_config=run).fit()

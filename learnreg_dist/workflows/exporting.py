@@ -15,10 +15,11 @@ from ..errors import ScanError, UsageError
 from ..formats import fsl, itk
 from ..formats.bids import Name
 from ..formats.headers import SHEARED, read_header
+from ..formats.places import local, place
 from ..formats.tables import write_table
 from ..formats.volumes import scaled, stored_volumes, write_nifti
 from ..geometry import Displacement, Image, Warp
-from ..runtime.session import available_cores
+from ..runtime.allocation import available_cores
 from ..settings import require_one_of
 from ..store.cohort import CohortStore, Record, source_of
 from ..store.documents import SOFTWARE, grid_from_json, read_json, write_json
@@ -35,7 +36,7 @@ _README = """\
 
 | file | content |
 |---|---|
-| `*_from-T1w_to-{space}_mode-image_xfm.nii.gz` | resamples the subject's images onto the template; holds the affine too |
+| `*_from-T1w_to-{space}_mode-image_xfm.nii.gz` | resamples the subject's images onto the template, affine included |
 | `*_from-{space}_to-T1w_mode-image_xfm.nii.gz` | the other way, if exported with `--inverse` |
 | `*_desc-affine_xfm.mat` | the affine alone; do not apply it together with the field |
 | `*_space-{space}_desc-preproc_T1w.nii.gz` | the scan on the template |
@@ -173,7 +174,7 @@ def export(
     """Write transforms, warped scans, Jacobians and a quality table, for some subjects or for all."""
     require_one_of("format", format, FORMATS)
     require_workers(workers)
-    store, result, progress = CohortStore.open(Path(out)), Export(Path(to)), progress or Progress()
+    store, result, progress = CohortStore.open(place(out)), Export(local(to)), progress or Progress()
     chosen = select(store, names(subjects)) if subjects else list(store.roster())
     _describe(store, result.path, format)
     writer, workers = _Writer(store, result.path, format, inverse), workers or available_cores()

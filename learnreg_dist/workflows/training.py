@@ -3,23 +3,26 @@
 import hashlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ray
 
 from ..errors import LearnregError, UsageError
 from ..formats.cohort import Subject
+from ..formats.places import Place, is_address
 from ..formats.sources import Source
 from ..formats.templates import space_of
 from ..registration.preparation import Template
 from ..report.loss_plot import plot_loss
+from ..runtime.checks import Needs, needs_of
 from ..runtime.courses import Course
-from ..runtime.graphs import Failure, in_lanes, one_task
+from ..runtime.failures import Failure
+from ..runtime.lanes import in_lanes
 from ..runtime.session import Session
 from ..runtime.training import run_course
 from ..settings import FeatureSettings, TrainingSettings
@@ -57,13 +60,23 @@ class Split:
     validation: dict[str, Subject]
 
 
+def _call(task: Callable[..., None], store: TrainingStore, shared: tuple, _worker: Any, own: tuple) -> None:
+    remove(store.path / own[0])  # what an earlier attempt left
+    task(store, *own, *shared)
+
+
 class Preparation:
     """Fills the store, or what an earlier run left of it."""
 
     def __init__(
-        self, session: Session, store: TrainingStore, settings: TrainingSettings | FeatureSettings, progress: Progress
+        self,
+        session: Session,
+        needs: Needs,
+        store: TrainingStore,
+        settings: TrainingSettings | FeatureSettings,
+        progress: Progress,
     ) -> None:
-        self.session, self.store, self.progress = session, store, progress
+        self._session, self._needs, self.store, self.progress = session, needs, store, progress
         self._settings, self._started = settings, time.monotonic()
         self.held_out: list[str] = []
         self.failed: dict[str, str] = {}
@@ -73,19 +86,19 @@ class Preparation:
         seconds = 60 * self._settings.minutes
         return max(seconds - (time.monotonic() - self._started), seconds / 2)
 
+    def each(self, task: Callable[..., None], items: Iterable[tuple], *shared: Any) -> Iterator[tuple[tuple, Any]]:
+        """`task(store, *item, *shared)` on the workers. An item starts with the name of the entry that it writes."""
+        return in_lanes(self._session, self._needs, partial(_call, task, self.store, shared), items, self.progress.note)
+
     def store_scans(
         self, task: Callable[..., None], scans: dict[str, Subject], template: Template, design: Any
     ) -> None:
         """Run a task of `runtime.preparing` on each scan. Those that fail are noted in `failed`."""
-        shared, todo = ray.put(template), [name for name in scans if not self.store.has(name)]
-
-        def submit(name: str, _: int) -> ray.ObjectRef:
-            return one_task(scans[name].id, task, self.store, name, scans[name], shared, self._settings, design)
-
-        for done, (name, result) in enumerate(in_lanes(todo, self.session.workers, submit), 1):
+        todo = [(name, subject) for name, subject in scans.items() if not self.store.has(name)]
+        for done, ((_, subject), result) in enumerate(self.each(task, todo, template, self._settings, design), 1):
             if isinstance(result, Failure):
-                self.failed[scans[name].id] = str(result)
-                self.progress.note(f"{scans[name].id} is left out: {result}")
+                self.failed[subject.id] = str(result)
+                self.progress.note(f"{subject.id} is left out: {result}")
             self.progress.update("aligning", done, len(todo))
 
     def split(
@@ -155,9 +168,10 @@ def train(
     syllabus: Syllabus,
     subjects: list[Subject],
     out: Path,
-    template: Path,
+    template: Place,
     settings: TrainingSettings | FeatureSettings,
     workers: int | None,
+    address: str | None,
     progress: Progress,
 ) -> TrainedModel:
     files = [
@@ -169,10 +183,15 @@ def train(
     }
     with claimed(out):
         store = _open(out, call)
-        with ray_session(workers, progress, dashboard=True) as session:
+        inputs = [file.path for each in subjects for file in (*each.steering, each.labels, each.t2) if file]
+        dns = any(map(is_address, [str(template), *inputs]))
+        with (
+            needs_of(out, inputs) as needs,
+            ray_session(workers, address, progress, dashboard=True, dns=dns) as session,
+        ):
             note = store.read_note("course")
             if note is None:
-                preparation = Preparation(session, store, settings, progress)
+                preparation = Preparation(session, needs, store, settings, progress)
                 plan = syllabus.plan(preparation)
                 note = {"plan": plan, "held_out": preparation.held_out, "failed": preparation.failed}
                 store.write_note("course", note)

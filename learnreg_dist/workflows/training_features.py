@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..formats.cohort import Subject, find_subjects
+from ..formats.places import local, place
 from ..formats.templates import default_template
 from ..geometry import Image
 from ..learning.features.base import FeatureNetwork
@@ -74,12 +75,13 @@ def train_features(
     template: PathLike | None = None,
     settings: FeatureSettings | None = None,
     workers: int | None = None,
+    address: str | None = None,
     progress: Progress | None = None,
 ) -> TrainedModel:
     """Learn features for `Settings(features=out)`. After an interruption, the same call goes on from its checkpoint."""
-    out, settings, progress = Path(out).absolute(), settings or FeatureSettings(), progress or Progress()
-    template_path = Path(template or default_template())
+    out, settings, progress = local(out).absolute(), settings or FeatureSettings(), progress or Progress()
+    template_path = place(template or default_template())
     require_workers(workers)
     design, subjects = feature_design_for(settings), find_subjects(paths(inputs))
     syllabus = _Features(subjects, read_template(template_path, FINEST_MM)[1], settings.seed, design)
-    return train(syllabus, subjects, out, template_path, settings, workers, progress)
+    return train(syllabus, subjects, out, template_path, settings, workers, address, progress)

@@ -9,18 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ray
 
 from ..errors import LearnregError, UsageError
 from ..formats.cohort import Subject, find_subjects, with_companions
+from ..formats.places import local, place
 from ..formats.templates import default_template
 from ..learning.design import MOST_REGIONS, Design, design_for
 from ..registration.preparation import Template
 from ..runtime.courses import MomentumCourse
-from ..runtime.graphs import Failure, in_lanes, one_task
+from ..runtime.failures import Failure
 from ..runtime.preparing import IMAGE_MM, store_scan, store_target
 from ..settings import TrainingSettings
-from ..store.documents import remove
 from ..store.training import TrainingStore
 from .arguments import PathLike, paths, require_workers
 from .common import read_template
@@ -48,12 +47,7 @@ def _find_targets(
     deadline, found = time.monotonic() + seconds, []
     named = ((f"{prefix}/{fixed}-{moving}".replace("scans/", ""), fixed, moving) for fixed, moving in pairs)
     in_time = takewhile(lambda numbered: numbered[0] < 2 or time.monotonic() < deadline, enumerate(named))
-
-    def submit(item: tuple[str, str, str], _: int) -> ray.ObjectRef:
-        remove(work.store.path / item[0])
-        return one_task(item[0], store_target, work.store, *item, design)
-
-    for (name, *_), result in in_lanes((item for _, item in in_time), work.session.workers, submit):
+    for (name, *_), result in work.each(store_target, (item for _, item in in_time), design):
         if isinstance(result, Failure):
             raise LearnregError(f"LDDMM failed on the pair {name}: {result}")
         found.append(name)
@@ -124,11 +118,12 @@ def train_momentum(
     template: PathLike | None = None,
     settings: TrainingSettings | None = None,
     workers: int | None = None,
+    address: str | None = None,
     progress: Progress | None = None,
 ) -> TrainedModel:
     """Train a model for `Settings(init=out)`. After an interruption, the same call goes on from its checkpoint."""
-    out, settings, progress = Path(out).absolute(), settings or TrainingSettings(), progress or Progress()
-    template_path = Path(template or default_template())
+    out, settings, progress = local(out).absolute(), settings or TrainingSettings(), progress or Progress()
+    template_path = place(template or default_template())
     require_workers(workers)
     design, subjects = design_for(settings), find_subjects(paths(inputs))
     if settings.anatomy and not any(each.labels for each in subjects):
@@ -141,5 +136,5 @@ def train_momentum(
     atlas = replace(with_companions(template_path), t2=None) if settings.pairs == "atlas" else None
     syllabus = _Momentum(subjects, atlas, prepared, settings, design)
     return train(
-        syllabus, subjects, out, template_path, replace(settings, loss=settings.chosen_loss), workers, progress
+        syllabus, subjects, out, template_path, replace(settings, loss=settings.chosen_loss), workers, address, progress
     )
