@@ -37,6 +37,12 @@ def id_of(scan: Path) -> str:
     return scan.name.split("_T")[0]
 
 
+def bias(shape: tuple[int, ...]) -> np.ndarray:
+    """Brightness that changes sixfold across the field of view."""
+    x, y, z = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij", sparse=True)
+    return np.exp(0.5 * x + 0.4 * np.sin(2 * y) - 0.5 * z**2).astype(np.float32)
+
+
 def affine_of(warp: Warp) -> Warp:
     return Warp(warp.affine, Displacement.identity(warp.residual.grid.with_spacing(50.0)))
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
-from common import TEMPLATE, dice, image, labels_of, learnreg, parser, print_table
+from common import TEMPLATE, bias, dice, image, labels_of, learnreg, parser, print_table
 from scipy.spatial.transform import Rotation
 
 import learnreg_dist
@@ -13,12 +13,6 @@ from learnreg_dist.formats.volumes import write_nifti
 from learnreg_dist.geometry import Affine, Grid, LabelMap
 from learnreg_dist.store.cohort import CohortStore
 from learnreg_dist.store.models import BUNDLED, load_model
-
-
-def bias(shape: tuple[int, ...]) -> np.ndarray:
-    """Brightness that changes sixfold across the field of view."""
-    x, y, z = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij", sparse=True)
-    return np.exp(0.5 * x + 0.4 * np.sin(2 * y) - 0.5 * z**2).astype(np.float32)
 
 
 def write_guises(scan: Path, folder: Path) -> dict[str, LabelMap]:
