@@ -24,6 +24,6 @@ lint: install
 
 # Trains the bundled model again. IXI is a folder of <id>_T1w.nii.gz beside <id>_dseg.nii.gz: see docs/training.md.
 bundled: install
-	$(BIN)/learnreg train momentum $(IXI) --out build/bundled --anatomy --minutes 80 --workers 1 --credit \
+	$(BIN)/learnreg train momentum $(IXI) --out build/bundled --anatomy --minutes 70 --workers 1 --credit \
 	  'IXI data set (brain-development.org), with automatic DLMUSE labels from CBICA NiChart. CC BY-SA 3.0'
 	cp build/bundled/* learnreg_dist/store/bundled/

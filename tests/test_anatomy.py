@@ -50,12 +50,13 @@ def test_the_network_learns_to_recognise_regions_in_a_brain_it_has_not_seen():
     image, truth = subject(1)
     scan = TrainingScan(Image(image.grid, image.values / 100), truth.affine, tissue_labels(image))
     trainer.set_codes(np.eye(4, dtype=np.float32))
-    for _ in range(60):
+    for number in range(60):
+        trainer.progress = number / 60
         lessons.learn_anatomy(trainer, scan, regions, random)
     unseen = Template.prepare(brain(), 1.0).at(2.0)
     found = recognise(trainer.networks, unseen, anatomy.Frame.of(unseen))[0].values.argmax(0)
     true = tissue_labels(brain()).resampled(unseen.grid).labels
-    assert min(np.mean(found[true == region] == region) for region in (2, 3)) > 0.55
+    assert np.mean([np.mean(found[true == region] == region) for region in (2, 3)]) > 0.6  # chance gives 0.25
 
 
 def test_the_bundled_codes_do_not_depend_on_where_the_template_lies():

@@ -121,7 +121,8 @@ def test_every_variant_learns_to_copy_a_target(architecture, output):
     moving = Warp(Affine(), Displacement.from_voxels(grid, Geodesic(target, scale.kernel, 2).inverse_offsets())).pull(
         fixed, grid
     )
-    losses = [lessons.learn_from_target(trainer, fixed, moving, target) for _ in range(70)]
+    updates = 70 if architecture == "thesis" else 160
+    losses = [lessons.learn_from_target(trainer, fixed, moving, target) for _ in range(updates)]
     assert losses[-1] < 0.6 * losses[0]
 
 

@@ -15,6 +15,7 @@ from phantoms import LEARNREG, ROOT, oblique_grid, run, smooth_noise
 import learnreg_dist as learnreg
 from learnreg_dist.formats.places import for_each
 from learnreg_dist.geometry import Displacement
+from learnreg_dist.settings import FEATURE_KINDS
 from learnreg_dist.store import fields, locking
 from learnreg_dist.store.cohort import CohortStore, key_of
 from learnreg_dist.store.locking import claimed
@@ -69,7 +70,10 @@ def test_the_frozen_store_and_model_of_version_1_open_whole():
     from learnreg_dist.learning.networks import Predictor
 
     model = load_model(frozen / "model")
-    assert list(Predictor(model.design, model.weights).networks) == ["scale0", "scale1"]
+    assert list(Predictor(model.design, model.weights).networks) == ["scale0", "scale1", "anatomy"]
+    for kind in FEATURE_KINDS:
+        model = load_model(frozen / kind, [kind])
+        assert list(Predictor(model.design, model.weights).networks) == ["features"]
 
 
 def test_a_half_written_subject_is_pending(store_copy):

@@ -30,7 +30,7 @@ class Rounds:
     reach: int = 1
     """How far a point's match is sought."""
     smoothing: float = 2.0
-    temperature: float = 0.08
+    temperature: float = 0.12
     """A candidate whose correlation is lower by this much counts e times less."""
 
 

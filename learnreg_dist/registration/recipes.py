@@ -60,16 +60,17 @@ def _demons(settings: Settings) -> tuple[Level, ...]:
 
 
 def _lddmm(settings: Settings) -> tuple[Stage, ...]:
+    broad = Stage(8.0, (8.0, 16.0), time_steps=4, iterations=((8.0, 15), (4.0, 10)))
     coarse = Stage(4.0, (4.0, 8.0, 16.0), time_steps=4, iterations=((4.0, 20), (2.0, 10)))
     fine = Stage(2.0, (2.0, 5.0), time_steps=2, iterations=((2.0, 12),), regularity=0.016)
     if settings.preset == "accurate":
         fine = replace(fine, iterations=((2.0, 15), (1.0, 8)))
-    return coarse, fine
+    return broad, coarse, fine
 
 
 def _hammer(settings: Settings) -> tuple[Rounds, ...]:
-    more = 2 if settings.preset == "accurate" else 1
-    return Rounds(4.0, (0.05, 0.1, 0.2, 0.3), reach=2), Rounds(2.0, (0.04, 0.06, 0.08, 0.1, *[0.12] * more))
+    coarse = Rounds(4.0, (0.1, 0.2, 0.3, 0.4, 0.5, 0.5), smoothing=1.0, temperature=0.15)
+    return coarse, Rounds(2.0, (0.1, 0.15, 0.2, 0.25, *[0.3, 0.3] * (settings.preset == "accurate")))
 
 
 _REFINERS: dict[str, tuple[Callable[[Problem, Any, Displacement | None], Displacement], Callable[[Settings], Any]]] = {

@@ -7,19 +7,35 @@ through the points nearest to it, and these are blended with weights that sum to
 from itertools import product
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
 from ..geometry import Displacement, Grid
 
-_POINTS_PER_BLOCK = 200
-_BLOCKS_PER_POINT = 8 / _POINTS_PER_BLOCK  # blocks overlap their neighbours by half, so a point lies in eight
+_POINTS_PER_BLOCK = 100
+_BLOCKS_PER_POINT = 5 / _POINTS_PER_BLOCK  # blocks overlap their neighbours by half
+
+
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """As one product of matrices, which makes a spline several times quicker than SciPy's. Both are (N, 3)."""
+    left = np.column_stack([-2 * first, (first**2).sum(1), np.ones_like(first[:, 0])])
+    right = np.column_stack([second, np.ones_like(second[:, 0]), (second**2).sum(1)])
+    squares = left @ right.T
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
 
 
 def _spline(points: np.ndarray, vectors: np.ndarray, smoothing: np.ndarray, at: np.ndarray) -> np.ndarray:
     """In three dimensions, the kernel that minimises bending is the distance itself. All arrays are (N, 3)."""
-    flat = len(points) < 4 or np.linalg.matrix_rank(points - points.mean(0), 1e-3) < 3
-    return RBFInterpolator(points, vectors, smoothing=smoothing, kernel="linear", degree=0 if flat else 1)(at)
+    count, centre = len(points), points.mean(0)
+    points, at = points - centre, at - centre
+    terms = 4 if np.linalg.eigvalsh(points.T @ points)[0] > 1e-6 else 1  # points in one plane fix no slope across it
+    system = np.zeros((count + terms,) * 2)
+    system[:count, :count] = -_distances(points, points)
+    system[:count, count:] = np.column_stack([np.ones(count), points])[:, :terms]
+    system[count:, :count] = system[:count, count:].T
+    np.fill_diagonal(system[:count, :count], smoothing)
+    weights, plane = np.split(np.linalg.solve(system, np.vstack([vectors, np.zeros((terms, 3))])), [count])
+    bends = _distances(at.astype(np.float32), points.astype(np.float32)) @ weights.astype(np.float32)
+    return plane[0] + at[:, : terms - 1] @ plane[1:] - bends
 
 
 def thin_plate(points: np.ndarray, vectors: np.ndarray, grid: Grid, smoothing_mm: float | np.ndarray) -> Displacement:
