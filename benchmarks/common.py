@@ -37,6 +37,11 @@ def id_of(scan: Path) -> str:
     return scan.name.split("_T")[0]
 
 
+def spread_out(scans: list[Path], count: int | None) -> list[Path]:
+    """So many, from the first to the last."""
+    return [scans[round(at)] for at in np.linspace(0, len(scans) - 1, count)] if count else scans
+
+
 def bias(shape: tuple[int, ...]) -> np.ndarray:
     """Brightness that changes sixfold across the field of view."""
     x, y, z = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij", sparse=True)

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import TEMPLATE, bias, dice, id_of, image, labels_of, learnreg, parser, print_table
+from common import TEMPLATE, bias, dice, id_of, image, labels_of, learnreg, parser, print_table, spread_out
 from scipy.stats import ttest_rel
 
 from learnreg_dist.formats.volumes import write_nifti
@@ -50,7 +50,7 @@ def main() -> None:
     arguments = options.parse_args()
     work, template = arguments.work / ("noisy" if arguments.noisy else "clean"), arguments.data / TEMPLATE
     train, test = (sorted((arguments.data / "oasis" / part).glob("*_T1w.nii.gz")) for part in ("train", "test"))
-    test = test[:: len(test) // (arguments.scans or len(test))][: arguments.scans]
+    test = spread_out(test, arguments.scans)
     fixed, labels = labels_of(template), {id_of(scan): labels_of(scan) for scan in test}
     if arguments.noisy:
         train, test = spoiled(train, work / "train"), spoiled(test, work / "test")

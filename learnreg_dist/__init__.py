@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import LearnregError, ScanError, UsageError
-from .settings import FeatureSettings, Settings, TrainingSettings
+from .settings import DictionarySettings, FeatureSettings, ForestSettings, Settings, TrainingSettings
 
 if TYPE_CHECKING:
     from .workflows.applying import apply
@@ -18,11 +18,14 @@ if TYPE_CHECKING:
     from .workflows.registering import plan, register
     from .workflows.reporting import write_report
     from .workflows.status import SubjectStatus, status
+    from .workflows.training_examples import train_dictionary, train_forest
     from .workflows.training_features import train_features
     from .workflows.training_momentum import train_momentum
 
 __all__ = [
+    "DictionarySettings",
     "FeatureSettings",
+    "ForestSettings",
     "LearnregError",
     "Progress",
     "ScanError",
@@ -37,7 +40,9 @@ __all__ = [
     "plan",
     "register",
     "status",
+    "train_dictionary",
     "train_features",
+    "train_forest",
     "train_momentum",
     "write_report",
 ]
@@ -52,7 +57,9 @@ _WORKFLOWS = {
     "plan": "registering",
     "register": "registering",
     "status": "status",
+    "train_dictionary": "training_examples",
     "train_features": "training_features",
+    "train_forest": "training_examples",
     "train_momentum": "training_momentum",
     "write_report": "reporting",
 }

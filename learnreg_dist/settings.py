@@ -10,6 +10,7 @@ PRESETS = ("fast", "balanced", "accurate")
 REFINERS = ("demons", "lddmm", "hammer", "none")
 METRICS = ("lncc", "ssd", "mi")
 FEATURE_KINDS = ("sae", "isa", "pca", "kmeans")
+WEIGHTINGS = ("sparse", "nonlocal")
 UNCERTAINTIES = ("dropout",)
 
 TIMEOUT_MINUTES = 60.0
@@ -43,18 +44,21 @@ class Settings:
 
     preset: str = _one_of(PRESETS, "balanced")
     init: str = _folder("bundled", "bundled", "none")
-    """`bundled`, `none`, or the folder of a momentum model."""
+    """`bundled`, `none`, or the folder of a momentum model, a dictionary or forests."""
     refine: str | None = _one_of(REFINERS, None)
     metric: str = _one_of(METRICS, "lncc")
     features: str | None = _folder(None)
     """The folder of a feature model. The refiner then compares its features, not intensities."""
+    synthesis: str | None = _folder(None)
+    """The folder of forests, which give each scan the template's appearance before it is matched."""
     uncertainty: str | None = _one_of(UNCERTAINTIES, None)
     samples: int = 8
     """Samples of the network, for `uncertainty="dropout"`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "init", str(self.init))
-        object.__setattr__(self, "features", None if self.features is None else str(self.features))
+        for name in ("features", "synthesis"):
+            object.__setattr__(self, name, None if getattr(self, name) is None else str(getattr(self, name)))
         _require_choices(self)
         if self.uncertainty == "dropout" and self.init == "none":
             raise UsageError("dropout uncertainty samples the network, so init cannot be none")
@@ -102,6 +106,56 @@ class FeatureSettings:
         _require_course(self.minutes, self.validation, self.seed)
         if self.patches < 100:
             raise UsageError("at least 100 patches must be drawn from each scan")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DictionarySettings:
+    """How a dictionary is made and used."""
+
+    minutes: float = 5.0
+    """Not used: a dictionary takes as long as registering its scans does."""
+    weights: str = _one_of(WEIGHTINGS, "sparse")
+    """How training patches are mixed: by a non-negative LASSO, or as a non-local mean."""
+    extend: str | None = _folder(None)
+    """A dictionary whose scans the new one holds too. They are not registered again."""
+    labels: bool = True
+    """Whether scans are registered by their labels, where they and the template have any."""
+    validation: float = 0.0
+    seed: int = 0
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "extend", None if self.extend is None else str(self.extend))
+        _require_choices(self)
+        _require_course(self.minutes, self.validation, self.seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForestSettings:
+    """How the forests are grown."""
+
+    minutes: float = 5.0
+    age_groups: tuple[float, ...] = (0.5, 3.0, 6.0, 9.0, 12.0)
+    """In months. Each scan joins the nearest, if the scans have ages."""
+    trees: int = 24
+    """For each forest, if the time allows."""
+    samples: int = 100_000
+    """Voxels that a tree learns from."""
+    features: int = 300
+    """Features that a tree chooses from."""
+    labels: bool = True
+    """Whether scans are registered by their labels, where they and the template have any."""
+    validation: float = 0.1
+    seed: int = 0
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "age_groups", tuple(sorted(self.age_groups)))
+        _require_course(self.minutes, self.validation, self.seed)
+        if not self.age_groups or not all(0 <= age < 1e4 for age in self.age_groups):
+            raise UsageError("age groups must be months, 0 or more, and there must be one at least")
+        if self.trees < 1 or self.samples < 100 or self.features < 30:
+            raise UsageError("a forest needs at least 1 tree, 100 samples and 30 features")
 
 
 @dataclass(frozen=True, kw_only=True)

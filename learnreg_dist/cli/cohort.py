@@ -19,6 +19,7 @@ def register(
     refine: Annotated[str | None, Option(metavar="|".join(REFINERS), help="Overrides the preset's refiner.")] = None,
     metric: Annotated[str, Option(metavar="|".join(METRICS), help="What the refiner compares.")] = Settings.metric,
     features: Annotated[str | None, Option(metavar="MODEL", help="Refine on learned features.")] = None,
+    synthesis: Annotated[str | None, Option(metavar="MODEL", help="Give scans the template's appearance.")] = None,
     uncertainty: Annotated[str | None, Option(metavar="dropout", help="Keep the variance of the prediction.")] = None,
     samples: Annotated[int, Option(metavar="N", help="Samples for --uncertainty dropout.")] = Settings.samples,
     participant_label: Annotated[
@@ -43,6 +44,7 @@ def register(
         refine=refine,
         metric=metric,
         features=features,
+        synthesis=synthesis,
         uncertainty=uncertainty,
         samples=samples,
     )

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from ..errors import UsageError
-from ..settings import FeatureSettings
+from ..settings import DictionarySettings, FeatureSettings, ForestSettings
 from ..settings import TrainingSettings as Default
 from .options import Address, Inputs, Template, Workers
 
@@ -20,7 +20,17 @@ Out = Annotated[Path, Option(metavar="MODEL", help="Folder for the model.")]
 Minutes = Annotated[float, Option(help="Time to spend.")]
 Validation = Annotated[float, Option(help="Share of the people to hold out.")]
 Seed = Annotated[int, Option(help="Seed of the split, the samples and the first weights.")]
+Labels = Annotated[bool, Option(help="Register the scans by their labels, if the template has some too.")]
 Credit = Annotated[str, Option(help="Source and licence of the scans, for the model's card.")]
+
+
+def _numbers(flag: str, text: str, kind: type) -> tuple:
+    try:
+        return tuple(map(kind, text.split(",")))
+    except ValueError:
+        raise UsageError(
+            f"{flag} takes {'whole ' * (kind is int)}numbers and commas, as in 6,12; not {text!r}"
+        ) from None
 
 
 def _conclude(model: "TrainedModel", out: Path, flag: str) -> None:
@@ -92,6 +102,80 @@ def momentum(
     _conclude(model, out, "--init")
 
 
+@app.command()
+def dictionary(
+    inputs: Inputs,
+    out: Out,
+    template: Template = None,
+    minutes: Annotated[
+        float, Option(help="Not used: it takes as long as registering the scans.")
+    ] = DictionarySettings.minutes,
+    weights: Annotated[
+        str, Option(metavar="sparse|nonlocal", help="How patches are mixed.")
+    ] = DictionarySettings.weights,
+    extend: Annotated[str | None, Option(metavar="MODEL", help="Add the scans to a copy of this dictionary.")] = None,
+    labels: Labels = DictionarySettings.labels,
+    validation: Validation = DictionarySettings.validation,
+    seed: Seed = DictionarySettings.seed,
+    credit: Credit = DictionarySettings.credit,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Register scans, and keep them with their deformations to predict from. The model holds the scans."""
+    settings = DictionarySettings(
+        minutes=minutes, weights=weights, extend=extend, labels=labels, validation=validation, seed=seed, credit=credit
+    )
+    from ..workflows.training_examples import train_dictionary
+    from .terminal import shown_progress
+
+    with shown_progress() as progress:
+        model = train_dictionary(
+            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
+        )
+    _conclude(model, out, "--init")
+
+
+@app.command()
+def forest(
+    inputs: Inputs,
+    out: Out,
+    template: Template = None,
+    minutes: Minutes = ForestSettings.minutes,
+    age_groups: Annotated[
+        str, Option(metavar="N,N...", help="In months. A scan joins the nearest, by its list's `age` column.")
+    ] = ",".join(f"{age:g}" for age in ForestSettings.age_groups),
+    trees: Annotated[int, Option(help="For each forest, if the time allows.")] = ForestSettings.trees,
+    samples: Annotated[int, Option(help="Voxels that a tree learns from.")] = ForestSettings.samples,
+    features: Annotated[int, Option(help="Features that a tree chooses from.")] = ForestSettings.features,
+    labels: Labels = ForestSettings.labels,
+    validation: Validation = ForestSettings.validation,
+    seed: Seed = ForestSettings.seed,
+    credit: Credit = ForestSettings.credit,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Grow forests that predict displacement and the template's appearance, a pair for each age group."""
+    settings = ForestSettings(
+        minutes=minutes,
+        age_groups=_numbers("--age-groups", age_groups, float),
+        trees=trees,
+        samples=samples,
+        features=features,
+        labels=labels,
+        validation=validation,
+        seed=seed,
+        credit=credit,
+    )
+    from ..workflows.training_examples import train_forest
+    from .terminal import shown_progress
+
+    with shown_progress() as progress:
+        model = train_forest(
+            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
+        )
+    _conclude(model, out, f"--init {out} --synthesis")
+
+
 def features(
     context: typer.Context,
     inputs: Inputs,
@@ -111,17 +195,13 @@ def features(
     workers: Workers = None,
     address: Address = None,
 ) -> None:
-    try:
-        sizes = None if hidden is None else tuple(int(size) for size in hidden.split(","))
-    except ValueError:
-        raise UsageError(f"--hidden takes whole numbers and commas, as in 64,32; not {hidden!r}") from None
     settings = FeatureSettings(
         kind=str(context.info_name),
         minutes=minutes,
         patch=patch,
         window=window,
         pool=pool,
-        hidden=sizes,
+        hidden=None if hidden is None else _numbers("--hidden", hidden, int),
         channels=channels,
         sparsity=sparsity,
         patches=patches,

@@ -1,5 +1,6 @@
 """Finding the subjects in scans, folders, BIDS data sets, UK Biobank zips and lists."""
 
+import hashlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,23 @@ _BIOBANK = re.compile(r"(\d+)_20252_(\d+)_(\d+)\.zip", re.IGNORECASE)
 _BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
 _ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|dseg|mask)")
 _ANAT = re.compile(r"/sub-[^/]*(/ses-[^/]*)?/anat")
+_MONTHS = re.compile(r"\d+([.,]\d*)?|[.,]\d+")
 _MISSING = ("", "n/a", "na", "nan")
+
+
+@dataclass(frozen=True)
+class Age:
+    """A list's cell. It passes for a file among a result's inputs, so that a changed age is a changed input."""
+
+    text: str
+    path = "age"
+    member = None
+
+    def stamp(self) -> str:
+        return self.text
+
+    def checksum(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -33,6 +50,7 @@ class Subject:
     """A T2 scan aligned with `image`, for training across contrasts."""
     person: str | None = None
     listed_at: str | None = None
+    age: Age | None = None
 
     @property
     def participant(self) -> str:
@@ -42,6 +60,19 @@ class Subject:
     def steering(self) -> list[Source]:
         """The files that a registration depends on."""
         return [source for source in (self.image, self.mask) if source]
+
+    @property
+    def inputs(self) -> list[Source | Age]:
+        """All that a registration depends on."""
+        return [*self.steering, *filter(None, [self.age])]
+
+    @property
+    def months(self) -> float | None:
+        if self.age is None:
+            return None
+        if not _MONTHS.fullmatch(self.age.text):
+            raise ScanError(f"{self.listed_at}: the age is {self.age.text!r}; give a number of months, as in 0.5")
+        return float(self.age.text.replace(",", "."))
 
     def read(self) -> tuple[Image, list[str]]:
         """The scan, blanked outside its mask if it has one, and the warnings."""
@@ -130,7 +161,8 @@ def _in_list(path: Place) -> Iterator[Subject]:
         image, labels, mask, t2 = (source(row, column) for column in ("image", "labels", "mask", "t2"))
         if not row.cells["subject"] or image is None:
             raise UsageError(f"{row.where}: the {'image' if row.cells['subject'] else 'subject'} cell is empty")
-        yield Subject(row.cells["subject"], image, labels, mask, t2, row.cells.get("person") or None, row.where)
+        age = None if row.cells.get("age", "").lower() in _MISSING else Age(row.cells["age"])
+        yield Subject(row.cells["subject"], image, labels, mask, t2, row.cells.get("person") or None, row.where, age)
 
 
 def _in_input(path: Place, contrast: str) -> list[Subject]:

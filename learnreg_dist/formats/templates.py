@@ -1,9 +1,13 @@
-"""The default template, and the name of a template's space."""
+"""The default template, and how a template is named and recognised."""
 
+import hashlib
 import re
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
+
+from ..geometry import Image
 from .bids import label_of
 from .places import Place
 from .sources import image_stem
@@ -16,6 +20,15 @@ def default_template() -> Path:
     spec = find_spec("nilearn")
     assert spec and spec.origin
     return Path(spec.origin).parent / "datasets" / "data" / "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
+def fingerprint(template: Image) -> str:
+    """Of the voxels and where they lie, so a copy under another name or compression has the same."""
+    image = template.to_ras()
+    place = np.round(image.grid.voxel_to_world, 3) + 0.0
+    return hashlib.sha256(
+        repr((image.grid.shape, place.tolist())).encode() + image.values.astype("<f4").tobytes()
+    ).hexdigest()
 
 
 def space_of(template: Place) -> str:

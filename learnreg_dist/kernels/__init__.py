@@ -161,3 +161,28 @@ def saturate(vectors: Array, gain: float, limit: float) -> Array:
 def longest(vectors: Array) -> float:
     """Length of the longest vector that is not NaN."""
     return _backend(vectors).longest(_volume(vectors, 3))
+
+
+def descend_trees(
+    values: np.ndarray,
+    starts: np.ndarray,
+    roots: np.ndarray,
+    offsets: np.ndarray,
+    thresholds: np.ndarray,
+    children: np.ndarray,
+) -> np.ndarray:
+    """The leaf that each start reaches in each tree, of shape (trees, starts). It runs on the CPU alone.
+
+    A node passes on to its second child if ``values[start + offset[0]] - values[start + offset[1]]`` is above its
+    threshold, and else to its first. Children come after their parents; a leaf has none that do.
+    """
+    if not offsets.shape == children.shape == (len(thresholds), 2):
+        raise ValueError("every node needs two offsets, a threshold and two children")
+    return _backend(values).descend_trees(
+        _ready(values, None),
+        np.ascontiguousarray(starts, np.int64),
+        np.ascontiguousarray(roots, np.int32),
+        np.ascontiguousarray(offsets, np.int64),
+        _ready(thresholds, None),
+        np.ascontiguousarray(children, np.int32),
+    )

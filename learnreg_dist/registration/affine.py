@@ -100,6 +100,10 @@ def _other_starts(level: _Level, scan: Image, guess: Affine) -> Iterator[Affine]
             yield Affine.taking(level.centre, centre + rotation @ shift, 0.95 * rotation)
 
 
+def affine_similarity(template: Template, scan: Image, affine: Affine) -> float:
+    return _Level(template, scan, _FINE_MM).similarity(affine)
+
+
 def fit_affine(template: Template, scan: Image, *, search: bool = False) -> AffineFit:
     """Align a prepared scan. Other starts are tried if the first fit is not convincing, or if `search` is set."""
     scan = scan.coarsened(template.usable_spacing(_FINE_MM) * 0.75)

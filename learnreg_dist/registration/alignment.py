@@ -42,10 +42,11 @@ def _without_bias(template: Template, scan: Image, affine: Affine, spacing: floa
     return Image(scan.grid, np.minimum(values, BRIGHTEST, out=values))
 
 
-def align(template: Template, scan: Image) -> Alignment:
+def align(template: Template, scan: Image, *, turn_over: bool = True) -> Alignment:
+    """Without `turn_over`, a contrast that is the template's reversed is left so."""
     scan = prepare_scan(scan, template.spacing)
     fit, spacing = fit_affine(template, scan), template.usable_spacing(_SURVEY_MM)
-    if reverse := is_reversed(template, scan, fit.template_to_subject):
+    if reverse := turn_over and is_reversed(template, scan, fit.template_to_subject):
         scan = reversed_contrast(template, scan, fit.template_to_subject)
         fit = fit_affine(template, scan)
     scan = _without_bias(template, scan, fit.template_to_subject, spacing)

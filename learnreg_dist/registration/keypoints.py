@@ -1,11 +1,14 @@
-"""Importance sampling: points all over a brain, and more of them where it has edges (Wu 2016, sec. II-B)."""
+"""Key points all over a brain, more of them where it has edges (Wu 2016, sec. II-B), and their patches."""
 
 import numpy as np
+from scipy.special import entr
 
 from .. import kernels
 from ..geometry import Image
 
 _SMOOTHING_VOXELS = 1.0
+_BINS, _BRIGHTEST, _SPLIT_BITS = 16, 1.2, 2.6
+_BLOCKS, _PATCH_SIZES = (8, 4), (7, 5, 3)  # a voxel gets the first size if its first block is not split, and so on
 
 
 def gradient_magnitude(image: Image) -> np.ndarray:
@@ -34,3 +37,21 @@ def draw_voxels(probabilities: np.ndarray, count: int, random: np.random.Generat
 def patches_around(values: np.ndarray, voxels: np.ndarray, size: int) -> np.ndarray:
     """Cubes of an odd size, of shape (N, size, size, size), centred on some voxels. Beyond the volume they hold 0."""
     return np.lib.stride_tricks.sliding_window_view(np.pad(values, size // 2), (size,) * 3)[*voxels]
+
+
+def _entropy_bits(levels: np.ndarray, block: int) -> np.ndarray:
+    """Of the histogram of each cubic block, at every voxel of it."""
+    x, y, z = (np.arange(size) // block for size in levels.shape)
+    blocks = (x[:, None, None] * (y[-1] + 1) + y[:, None]) * (z[-1] + 1) + z
+    counts = np.bincount((blocks * _BINS + levels).ravel(), minlength=(blocks.max() + 1) * _BINS).reshape(-1, _BINS)
+    return (entr(counts / counts.sum(1, keepdims=True)).sum(1) / np.log(2))[blocks]
+
+
+def patch_sizes(values: np.ndarray) -> np.ndarray:
+    """For each voxel, a size by its leaf in an octree, whose blocks split while their entropy is high (Kim 2015)."""
+    levels = np.clip((values * (_BINS / _BRIGHTEST)).astype(int), 0, _BINS - 1)
+    depth, splitting = np.zeros(values.shape, int), np.ones(values.shape, bool)
+    for block in _BLOCKS:
+        splitting &= _entropy_bits(levels, block) > _SPLIT_BITS
+        depth += splitting
+    return np.array(_PATCH_SIZES)[depth]

@@ -7,10 +7,14 @@ through the points nearest to it, and these are blended with weights that sum to
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 
+from .. import kernels
 from ..geometry import Displacement, Grid
+from .unfolding import unfolded
 
+_REFITS, _MOST_GROWTH = 4, 6.0
 _POINTS_PER_BLOCK = 100
 _BLOCKS_PER_POINT = 5 / _POINTS_PER_BLOCK  # blocks overlap their neighbours by half
 
@@ -66,3 +70,18 @@ def thin_plate(points: np.ndarray, vectors: np.ndarray, grid: Grid, smoothing_mm
             x[:, None, None] * y[:, None] * z
         )
     return Displacement(grid, total)
+
+
+def fold_free_spline(points: np.ndarray, vectors: np.ndarray, grid: Grid, smoothing_mm: np.ndarray) -> Displacement:
+    """`thin_plate`, less the points around which its Jacobian is out of bounds, fitted again (Hu, sec. 2.B.1)."""
+    for _ in range(_REFITS):
+        field = thin_plate(points, vectors, grid, smoothing_mm)
+        determinants = field.jacobian_determinant()
+        wrong = maximum_filter((determinants < 1 / _MOST_GROWTH) | (determinants > _MOST_GROWTH), 3)
+        if not wrong.any():
+            break
+        offending = kernels.sample(wrong[None], grid.locate_points(points)).ravel() > 0.5
+        if not offending.any():
+            break
+        points, vectors, smoothing_mm = points[:, ~offending], vectors[:, ~offending], smoothing_mm[~offending]
+    return unfolded(field)

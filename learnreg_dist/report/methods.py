@@ -7,6 +7,13 @@ _VERCAUTEREN = "Vercauteren T, Pennec X, Perchant A, Ayache N. Diffeomorphic dem
 _BEG = "Beg MF, Miller MI, Trouvé A, Younes L. Computing large deformation metric mappings via geodesic flows of diffeomorphisms. International Journal of Computer Vision 61, 139–157, 2005."  # noqa: E501
 _WU_2013 = "Wu G, Kim M, Wang Q, Gao Y, Liao S, Shen D. Unsupervised deep feature learning for deformable registration of MR brain images. MICCAI 2013."  # noqa: E501
 _WU_2016 = "Wu G, Kim M, Wang Q, Munsell BC, Shen D. Scalable high-performance image registration framework by unsupervised deep feature representations learning. IEEE Transactions on Biomedical Engineering 63, 1505–1516, 2016."  # noqa: E501
+_KIM = "Kim M, Wu G, Wang Q, Lee SW, Shen D. Improved image registration by sparse patch-based deformation estimation. NeuroImage, 2015."  # noqa: E501
+_HU = "Hu S, Wei L, Gao Y, Guo Y, Wu G, Shen D. Learning-based deformable image registration for infant MR images in the first year of life. Medical Physics, 2017."  # noqa: E501
+_PREDICTORS = {
+    None: ("A convolutional network", "Yang", _YANG),
+    "dictionary": ("A dictionary of registered scans", "Kim", _KIM),
+    "forest": ("A regression forest", "Hu", _HU),
+}
 _FEATURES = {
     "sae": ("a stacked auto-encoder", _WU_2016),
     "isa": ("independent subspace analysis", _WU_2013),
@@ -34,10 +41,13 @@ def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, l
         "Each was aligned by a 12-parameter affine transform that maximised local correlation within the template's"
         " brain, and slow changes of its brightness relative to the template were divided out.",
     ]
+    if settings.get("synthesis"):
+        sentences.append(f"A regression forest gave each scan the template's appearance, following Hu {cite(_HU)}.")
     if settings["model"]:
+        name, author, reference = _PREDICTORS[settings.get("predictor")]
         sentences.append(
-            f"A convolutional network (model {settings['model'][:12]}) predicted the deformation patch by patch,"
-            f" following Yang {cite(_YANG)}."
+            f"{name} (model {settings['model'][:12]}) predicted the deformation patch by patch,"
+            f" following {author} {cite(reference)}."
         )
     if settings["uncertainty"]:
         sentences.append(f"Its mean and variance were taken over {settings['samples']} Monte Carlo dropout samples.")

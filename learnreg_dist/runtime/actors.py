@@ -94,11 +94,11 @@ class Worker:
         """By the names of their networks."""
         import torch
 
-        from ..learning.networks import Predictor
+        from ..learning.predictors import predictor_of
 
         torch.set_num_threads(1)
         torch.backends.cudnn.deterministic = True
-        predictors = [Predictor(model.design, model.weights, self.device or "cpu") for model in self._models]
+        predictors = [predictor_of(model.design, model.weights, self.device or "cpu") for model in self._models]
         return {network: predictor for predictor in predictors for network in predictor.networks}
 
     @cached_property

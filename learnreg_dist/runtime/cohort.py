@@ -59,7 +59,8 @@ def register_subjects(
 ) -> Generator[tuple[Subject, Summary | Failure]]:
     """Each subject as it ends. Results go from the workers straight to the store."""
     batches = max((batches_of(patches_of(job, step)) for step in job.steps), default=1)
-    spread = _MOST_WORKERS_PER_SUBJECT if job.features else min(batches, _MOST_WORKERS_PER_SUBJECT)
+    tiled = job.features or job.examples or job.synthesis
+    spread = _MOST_WORKERS_PER_SUBJECT if tiled else min(batches, _MOST_WORKERS_PER_SUBJECT)
     with needs_of(job.store.path, [source.path for subject in subjects for source in subject.steering]) as needs:
         run = partial(in_lanes, session, needs, note=note, models=models, spread=spread, minutes=minutes)
         shared, features = ray.put(job), None

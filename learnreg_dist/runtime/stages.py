@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,13 @@ from ..formats.sources import about
 from ..geometry import Displacement, Grid, Image, Warp
 from ..learning import anatomy, prediction
 from ..learning.design import Design, Step
+from ..learning.examples import tiles
+from ..learning.examples.design import ExampleDesign, ForestDesign
 from ..learning.features.design import FeatureDesign
 from ..learning.features.tiles import tiles_of
 from ..learning.prediction import Estimate
 from ..registration import quality
+from ..registration.affine import affine_similarity
 from ..registration.alignment import Alignment, align
 from ..registration.contrast import histogram_matched
 from ..registration.guidance import Codes, Guide
@@ -40,6 +43,13 @@ class Job:
     samples: int
     """Dropout samples; 0 for one plain prediction."""
     features: FeatureDesign | None = None
+    examples: ExampleDesign | None = None
+    """What predicts in place of a network."""
+    synthesis: ForestDesign | None = None
+
+    @property
+    def forests(self) -> list[ForestDesign]:
+        return [each for each in (self.examples, self.synthesis) if isinstance(each, ForestDesign)]
 
     @property
     def feature_spacings(self) -> list[float]:
@@ -62,22 +72,54 @@ class Aligned:
     started: float
     blurred: dict[float, Image] = field(default_factory=dict)
     """The scan for each of the model's scales."""
+    original: Image | None = None
+    """The scan as it was, if the alignment's has been synthesised."""
+
+
+def _blurred(job: Job, scan: Image) -> dict[float, Image]:
+    spacings = {step.scale.spacing_mm for step in job.steps}
+    spacings |= {anatomy.SPACING_MM} if job.design and job.design.regions else set()
+    return {spacing: scan.coarsened(spacing / 2).blurred_for(spacing) for spacing in spacings}
 
 
 def read_and_align(job: Job, subject: Subject) -> Aligned:
     started, stamps = time.time(), [source.stamp() for source in subject.steering]
     scan, warnings = subject.read()
-    inputs = [describe_input(source) for source in subject.steering]
+    inputs = [describe_input(source) for source in subject.inputs]
     if stamps != [source.stamp() for source in subject.steering]:  # the result would carry another content's checksum
         raise subject.image.error("it or its mask changed while it was being read")
     with about(subject.image):
-        alignment = align(job.template, scan)
+        alignment = align(job.template, scan, turn_over=not job.forests)  # forests know the contrast as it is
     if alignment.reversed_contrast:
         warnings.append("its contrast is the reverse of the template's, as T2's is of T1's, and was turned over")
-    spacings = {step.scale.spacing_mm for step in job.steps}
-    spacings |= {anatomy.SPACING_MM} if job.design and job.design.regions else set()
-    blurred = {spacing: alignment.scan.coarsened(spacing / 2).blurred_for(spacing) for spacing in spacings}
-    return Aligned(subject, alignment, scan.grid, warnings, inputs, started, blurred)
+    return Aligned(subject, alignment, scan.grid, warnings, inputs, started, _blurred(job, alignment.scan))
+
+
+def cut_for_synthesis(job: Job, aligned: Aligned, path: Path) -> StoredPatches:
+    image = job.template.view_of(aligned.alignment.scan, aligned.alignment.affine, job.template.spacing)
+    return StoredPatches.write(path, *tiles.tiles_of(image, tiles.tissue(job.template, image)))
+
+
+def synthesise(job: Job, aligned: Aligned, stored: StoredPatches, *answers: list[np.ndarray]) -> Aligned:
+    """The subject with the template's appearance, in its own place."""
+    grid, alignment = job.template.grid, aligned.alignment
+    scan = Image(Grid(grid.shape, (alignment.affine @ grid.to_world).matrix), stored.blend(answers)[0])
+    stored.discard()
+    changed = replace(alignment, scan=scan, similarity=affine_similarity(job.template, scan, alignment.affine))
+    return replace(aligned, alignment=changed, blurred=_blurred(job, scan), original=alignment.scan)
+
+
+def cut_key_points(job: Job, aligned: Aligned, path: Path) -> StoredPatches:
+    assert job.examples
+    image = job.template.view_of(aligned.alignment.scan, aligned.alignment.affine, job.examples.spacing_mm)
+    return StoredPatches.write(path, *tiles.question(job.template, job.examples, image))
+
+
+def blend_and_interpolate(job: Job, stored: StoredPatches, *answers: list[np.ndarray]) -> Estimate:
+    assert job.examples
+    blended = stored.blend(answers)
+    stored.discard()
+    return Estimate.at(tiles.interpolated(job.template.at(job.examples.spacing_mm).grid, blended))
 
 
 def template_view(job: Job) -> tuple[Image, anatomy.Frame]:
@@ -167,6 +209,6 @@ def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncer
         residual = estimate.total if estimate else Displacement.identity(job.template.at(4.0).grid)
         warp = Warp(alignment.affine, rounded(unfolded(residual)))
     measures = quality.measure(job.template, alignment, warp)
-    picture = quality.preview(warp.pull(alignment.scan, job.template.grid))
+    picture = quality.preview(warp.pull(aligned.original or alignment.scan, job.template.grid))
     result = Result(warp, aligned.scan_grid, measures, aligned.warnings, picture, alignment.whole_head, uncertainty)
     return job.store.write_result(subject.id, result, aligned.inputs, time.time() - aligned.started)

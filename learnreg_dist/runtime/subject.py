@@ -1,4 +1,4 @@
-"""One subject's graph: read → affine → recognise → predict and shoot → features → refine → check → store."""
+"""One subject's graph: read → affine → synthesise → recognise → predict → features → refine → check → store."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,10 @@ import ray
 from dask.task_spec import TaskRef
 
 from ..formats.cohort import Subject
+from ..formats.sources import about
 from ..learning.design import Step
+from ..learning.examples import tiles
+from ..learning.examples.design import ForestDesign
 from ..learning.features.design import FEATURES
 from ..learning.features.tiles import tile_grid
 from ..learning.patches import PatchGrid
@@ -80,7 +83,14 @@ class SubjectGraph(_ModelGraph):
     ) -> None:
         super().__init__(job, shared_job, worker, scratch)
         graph, self._template = self.graph, template
-        self._aligned = graph.call(stages.read_and_align, self._shared, subject)
+        with about(subject.image):
+            self._example = job.examples.predictor_for(subject.months) if job.examples else None
+            synthesiser = job.synthesis.synthesiser_for(subject.months) if job.synthesis else None
+        self._as_read = self._aligned = graph.call(stages.read_and_align, self._shared, subject)
+        if synthesiser:
+            stored = graph.call(stages.cut_for_synthesis, self._shared, self._aligned, scratch / "synthesis")
+            answers = self._answers(synthesiser, stored, tiles.tile_grid(job.template.grid.shape))
+            self._aligned = graph.call(stages.synthesise, self._shared, self._aligned, stored, *answers)
         self._codes: tuple[TaskRef, ...] = ()
         if template.anatomy is not None:
             view = graph.call(stages.subject_view, self._shared, self._aligned)
@@ -98,6 +108,13 @@ class SubjectGraph(_ModelGraph):
         return self._on_gpu_if_any(stages.blend_and_shoot, self._shared, step, estimate, stored, *answers)
 
     def _prediction(self, sample: int | None) -> TaskRef | None:
+        if self._example and (design := self._job.examples):
+            seen = self._as_read if isinstance(design, ForestDesign) else self._aligned
+            stored = self.graph.call(stages.cut_key_points, self._shared, seen, self._scratch / "key-points")
+            answers = self._answers(
+                self._example, stored, tiles.tile_grid(self._job.template.at(design.spacing_mm).grid.shape)
+            )
+            return self.graph.call(stages.blend_and_interpolate, self._shared, stored, *answers)
         steps, estimate = self._job.steps, None
         for number, step in enumerate(steps, 1):
             seed = None if sample is None else sample * len(steps) + number

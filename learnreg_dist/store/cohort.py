@@ -17,6 +17,7 @@ import numpy as np
 
 from ..errors import ScanError, UsageError
 from ..formats.bids import label_of
+from ..formats.cohort import Age
 from ..formats.places import Place, for_each, is_there
 from ..formats.s3 import S3Path
 from ..formats.sources import Source
@@ -71,7 +72,7 @@ def source_of(entry: dict[str, Any]) -> Source:
     return Source(entry["path"], entry["member"])
 
 
-def describe_input(source: Source) -> dict[str, Any]:
+def describe_input(source: Source | Age) -> dict[str, Any]:
     return {"path": source.path, "member": source.member, "stamp": source.stamp(), "sha256": source.checksum()}
 
 

@@ -13,6 +13,7 @@ import safetensors.numpy
 from ..errors import UsageError
 from ..formats.volumes import whole_or_absent
 from ..learning.design import Design
+from ..learning.examples.design import DictionaryDesign, ExampleDesign, ForestDesign
 from ..learning.features.design import FeatureDesign
 from ..settings import FEATURE_KINDS
 from .documents import SOFTWARE, read_json, require_version, write_json
@@ -21,7 +22,14 @@ FORMAT_VERSION = 1
 BUNDLED = Path(__file__).parent / "bundled"
 CARD, WEIGHTS = "card.json", "weights.safetensors"
 
-AnyDesign = TypeVar("AnyDesign", Design, FeatureDesign)
+PREDICTING_KINDS = "momentum", DictionaryDesign.kind, ForestDesign.kind
+
+_DESIGNS: dict[str, Any] = {
+    **dict(zip(PREDICTING_KINDS, (Design, DictionaryDesign, ForestDesign), strict=True)),
+    **dict.fromkeys(FEATURE_KINDS, FeatureDesign),
+}
+
+AnyDesign = TypeVar("AnyDesign", bound=Design | FeatureDesign | ExampleDesign)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +46,14 @@ def _checksum(settings: Any, weights: bytes) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True, separators=(",", ":")).encode() + weights).hexdigest()
 
 
-def save_model(folder: Path, design: Design | FeatureDesign, weights: dict[str, np.ndarray], **facts: Any) -> None:
+def save_model(folder: Path, design: AnyDesign, weights: dict[str, np.ndarray], **facts: Any) -> None:
     """`facts` go into the card. The card is written last, so a folder that has one is whole."""
-    kind, precision = ("momentum", np.float16) if isinstance(design, Design) else (design.kind, np.float32)
-    data = safetensors.numpy.save({name: array.astype(precision) for name, array in weights.items()})
+    kind = "momentum" if isinstance(design, Design) else design.kind
+    if not isinstance(design, ExampleDesign):
+        weights = {
+            name: array.astype(np.float16 if kind == "momentum" else np.float32) for name, array in weights.items()
+        }
+    data = safetensors.numpy.save({name: np.asarray(array, order="C") for name, array in weights.items()})
     with whole_or_absent(folder / WEIGHTS) as partial:
         partial.write_bytes(data)
     settings = asdict(design)
@@ -64,7 +76,7 @@ def load_model(folder: Path, kinds: Sequence[str] = ("momentum",)) -> Model:
         weights = safetensors.numpy.load(data)
         if not all(np.isfinite(array).all() for array in weights.values()):
             raise ValueError("some weights are not finite")
-        design: Any = (FeatureDesign if card["kind"] in FEATURE_KINDS else Design).from_json(card["settings"])
+        design = _DESIGNS[card["kind"]].from_json(card["settings"])
         return Model(folder.absolute(), design, weights, card["checksum"], card)
     except OSError as error:
         raise UsageError(f"{folder}: not a model ({Path(error.filename).name}: {error.strerror})") from None

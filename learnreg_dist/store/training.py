@@ -14,11 +14,13 @@ import safetensors.numpy
 import zarr
 
 from ..formats.volumes import whole_or_absent
-from ..geometry import Affine, Image, LabelMap
+from ..geometry import Affine, Displacement, Image, LabelMap
 from ..learning.augmentation import TrainingScan
+from ..learning.examples.lessons import Example
 from .documents import grid_from_json, grid_to_json, read_json, write_json
 
 _PATCHES_IN_CHUNK = 250
+_EXAMPLE_CHUNK = 64
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,24 @@ class TrainingStore:
         return Image(
             grid_from_json(group.attrs["grid"]), np.asarray(zarr.open_array(self.path / name / "image", mode="r")[...])
         )
+
+    def write_example(self, name: str, example: Example) -> None:
+        arrays: dict[str, np.ndarray | None] = {"image": example.image.values, "field": example.to_template.vectors}
+        grids = {"grid": grid_to_json(example.image.grid), "field_grid": grid_to_json(example.to_template.grid)}
+        self._write(name, _EXAMPLE_CHUNK, arrays, **grids)
+
+    def read_example(self, name: str) -> Example:
+        arrays, attributes = self._read(name)
+        grid, field_grid = (grid_from_json(attributes[key]) for key in ("grid", "field_grid"))
+        return Example(Image(grid, arrays["image"]), Displacement(field_grid, arrays["field"]))
+
+    def write_arrays(self, name: str, arrays: dict[str, np.ndarray]) -> None:
+        for key, values in arrays.items():
+            zarr.create_array(self.path / name / key, data=values, chunks=values.shape, overwrite=True)
+        zarr.create_group(self.path / name)
+
+    def read_arrays(self, name: str) -> dict[str, np.ndarray]:
+        return self._read(name)[0]
 
     def write_note(self, name: str, document: Any) -> None:
         write_json(self.path / f"{name}.json", document)

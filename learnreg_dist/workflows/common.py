@@ -9,10 +9,13 @@ from .. import kernels
 from ..errors import ScanError, UsageError
 from ..formats.places import Place
 from ..formats.sources import Source, about
+from ..formats.templates import fingerprint
 from ..formats.volumes import read_scan
 from ..geometry import Image
+from ..learning.examples.design import ExampleDesign
 from ..registration.preparation import Template
 from ..runtime.session import Session, joined_ray, private_ray
+from ..store.models import Model
 from .progress import Progress
 
 
@@ -24,6 +27,15 @@ def read_template(path: Place, finest_mm: float) -> tuple[Image, Template]:
             return image, Template.prepare(image, finest_mm)
     except ScanError as error:
         raise UsageError(f"the template cannot be used: {error}") from None
+
+
+def require_own_template(model: Model, path: Place, template: Image) -> None:
+    design = model.design
+    if isinstance(design, ExampleDesign) and design.template != fingerprint(template):
+        raise UsageError(
+            f"{model.folder}: this {design.kind} holds deformations to the template {design.space}, and"
+            f" {path} has other voxels. Give that template with --template, or train a model for this one"
+        )
 
 
 @contextmanager

@@ -14,6 +14,8 @@ WORKFLOWS = {  # what `workflow` may be, and the public function that it calls
     "register": "register",
     "train momentum": "train_momentum",
     "train features": "train_features",
+    "train dictionary": "train_dictionary",
+    "train forest": "train_forest",
     "export": "export",
     "report": "write_report",
 }

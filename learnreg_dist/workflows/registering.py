@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ..errors import LearnregError, ScanError, UsageError
@@ -12,6 +12,8 @@ from ..formats.places import Place, for_each, is_address, local, place
 from ..formats.sources import Source
 from ..formats.templates import default_template, space_of
 from ..geometry import Image
+from ..learning.design import Design
+from ..learning.examples.design import ForestDesign
 from ..registration.preparation import Template
 from ..registration.quality import preview
 from ..registration.recipes import FINEST_MM, Recipe, recipe_for
@@ -23,9 +25,9 @@ from ..store.cohort import CohortStore, Record, describe_input
 from ..store.flags import own_reasons
 from ..store.index import Index, Summary
 from ..store.locking import Lease, claimed
-from ..store.models import BUNDLED, Model, load_model
+from ..store.models import BUNDLED, PREDICTING_KINDS, Model, load_model
 from .arguments import PathLike, names, paths, require_workers
-from .common import ray_session, read_template
+from .common import ray_session, read_template, require_own_template
 from .progress import Progress
 from .status import SubjectStatus, statuses
 
@@ -35,6 +37,13 @@ _PREDICTION_SECONDS, _OTHER_SECONDS = 2.5, 1.2
 _REFINER_SECONDS = {"none": 0.0, "demons": 3.0, "lddmm": 10.0, "hammer": 15.0}
 _BYTES = {"none": 1.3e6, "demons": 7e6, "lddmm": 1.3e6, "hammer": 1.3e6}
 _UNCERTAINTY_BYTES = 6e6
+
+
+def _only(model: Model | None, forests: str) -> Model | None:
+    """A model of forests with those of one use alone."""
+    if model is None or not isinstance(model.design, ForestDesign):
+        return model
+    return replace(model, weights={name: array for name, array in model.weights.items() if name.startswith(forests)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,7 @@ class _Call:
     template: Template
     model: Model | None
     features: Model | None
+    synthesis: Model | None
     recipe: Recipe
     samples: int
     described: dict[str, Any]
@@ -58,18 +68,27 @@ class _Call:
     ) -> "_Call":
         require_workers(workers)
         path, recipe = place(template or default_template()), recipe_for(settings)
-        model = (
-            None
-            if settings.init == "none"
-            else load_model(BUNDLED if settings.init == "bundled" else local(settings.init))
-        )
+        model = synthesis = None
+        if settings.init != "none":
+            model = load_model(BUNDLED if settings.init == "bundled" else local(settings.init), PREDICTING_KINDS)
+            if settings.uncertainty == "dropout" and not isinstance(model.design, Design):
+                raise UsageError(f"{model.folder}: dropout samples a network, and this is a {model.design.kind}")
+        if settings.synthesis:
+            synthesis = load_model(local(settings.synthesis), [ForestDesign.kind])
         features = load_model(local(settings.features), FEATURE_KINDS) if settings.features else None
         samples = settings.samples if settings.uncertainty else 0
         image, prepared = read_template(path, FINEST_MM)
+        for each in filter(None, (model, synthesis)):
+            require_own_template(each, path, image)
+        model, synthesis = _only(model, "displacement"), _only(synthesis, "appearance")
+        if not any(getattr(each.design, "ages", None) for each in (model, synthesis) if each):
+            subjects = [replace(each, age=None) if each.age else each for each in subjects]
         described = {
             "template": Source(str(path)).checksum(),
             "preset": settings.preset,
             "model": model and model.checksum,
+            "predictor": model.design.kind if model and not isinstance(model.design, Design) else None,
+            "synthesis": synthesis and {"kind": synthesis.design.kind, "checksum": synthesis.checksum},
             "features": features and {"kind": features.design.kind, "checksum": features.checksum},
             "refine": settings.refiner,
             "metric": settings.metric,
@@ -77,20 +96,20 @@ class _Call:
             "samples": samples,
             "schedule": [asdict(part) for part in recipe.schedule],
         }
-        return cls(subjects, path, image, prepared, model, features, recipe, samples, described)
+        return cls(subjects, path, image, prepared, model, features, synthesis, recipe, samples, described)
 
 
 def _is_unchanged(summary: Summary, subject: Subject) -> bool:
-    return summary.state == "done" and summary.inputs == [[each.path, each.stamp()] for each in subject.steering]
+    return summary.state == "done" and summary.inputs == [[each.path, each.stamp()] for each in subject.inputs]
 
 
 def _compared(store: CohortStore, subject: Subject, progress: Progress) -> Record | None:
     """The record of a subject whose files were moved or touched, brought up to date; or None if they differ."""
     record = store.record(subject.id)
-    if record is None or record["state"] != "done" or len(record["inputs"]) != len(subject.steering):
+    if record is None or record["state"] != "done" or len(record["inputs"]) != len(subject.inputs):
         return None
     try:
-        inputs = [describe_input(source) for source in subject.steering]
+        inputs = [describe_input(source) for source in subject.inputs]
     except ScanError as error:
         progress.note(f"{subject.id} keeps its earlier result, since its input cannot be compared: {error}")
         return record
@@ -154,9 +173,11 @@ class _Run:
         from ..runtime.metrics import reported
         from ..runtime.stages import Job
 
-        design, features = (model.design if model else None for model in (call.model, call.features))
-        job = Job(self.store, call.template, call.recipe, design, call.samples, features)
-        models = [model for model in (call.model, call.features) if model]
+        used = call.model, call.features, call.synthesis
+        design, features, synthesis = (model.design if model else None for model in used)
+        network, examples = (design, None) if isinstance(design, Design) else (None, design)
+        job = Job(self.store, call.template, call.recipe, network, call.samples, features, examples, synthesis)
+        models = [model for model in used if model]
         counts, total = self.counts, len(call.subjects)
         self.progress.update("registering", counts["done"], total)
         outcomes = register_subjects(session, job, models, todo, self.progress.note, minutes)
@@ -207,8 +228,10 @@ def register(
     folder, progress = place(out), progress or Progress()
     if not timeout_minutes > 0:
         raise UsageError("timeout_minutes must be above 0")
-    subjects = find_subjects(paths(inputs), names(participants), contrast)
-    call = _Call.check(subjects, template, settings or Settings(), workers)
+    call = _Call.check(
+        find_subjects(paths(inputs), names(participants), contrast), template, settings or Settings(), workers
+    )
+    subjects = call.subjects
     CohortStore.existing(folder, call.described)
     with _stopping_when_full(folder), claimed(folder) as lease:
         store = CohortStore.existing(folder, call.described)
@@ -246,8 +269,11 @@ class Plan:
     disk_bytes: int
 
 
-def _inspect(subject: Subject, finished: bool) -> PlannedSubject:
+def _inspect(call: _Call, subject: Subject, finished: bool) -> PlannedSubject:
     try:
+        for model in (call.model, call.synthesis):
+            if model and isinstance(model.design, ForestDesign):
+                model.design.group_of(subject.months)
         warnings, error = list(read_header(subject.image).require_scan().warnings), None
         if subject.mask:
             read_header(subject.mask).require_one_volume()
@@ -269,12 +295,12 @@ def plan(
     """What `register` would do, judged from the scans' headers. Nothing is written, and Ray is not started."""
     settings, subjects = settings or Settings(), find_subjects(paths(inputs), names(participants), contrast)
     call = _Call.check(subjects, template, settings, workers)
-    finished = set[str]()
+    subjects, finished = call.subjects, set[str]()
     if store := CohortStore.existing(place(out), call.described):
         summaries = store.summaries(_roster_with(store, subjects))
         stale = [each.id for each in _doubtful(summaries, subjects) if not _compared(store, each, Progress())]
         finished = summaries.keys() - stale
-    rows = for_each(lambda subject: _inspect(subject, subject.id in finished), subjects)
+    rows = for_each(lambda subject: _inspect(call, subject, subject.id in finished), subjects)
     count, workers = sum(not row.finished and not row.error for row in rows), workers or available_cores()
     size = call.template.image.values.size / _MEASURED_VOXELS
     predictions = max(call.samples, 1) * _PREDICTION_SECONDS * call.template.spacing**3 * (call.model is not None)

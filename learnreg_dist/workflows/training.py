@@ -18,20 +18,20 @@ from ..formats.places import Place, is_address
 from ..formats.sources import Source
 from ..formats.templates import space_of
 from ..registration.preparation import Template
-from ..report.loss_plot import plot_loss
 from ..runtime.checks import Needs, needs_of
 from ..runtime.courses import Course
 from ..runtime.failures import Failure
 from ..runtime.lanes import in_lanes
 from ..runtime.session import Session
-from ..runtime.training import run_course
-from ..settings import FeatureSettings, TrainingSettings
+from ..settings import DictionarySettings, FeatureSettings, ForestSettings, TrainingSettings
 from ..store.documents import as_json, differences, remove
 from ..store.locking import LOCK, claimed, is_vacant
 from ..store.models import CARD, save_model
 from ..store.training import TrainingStore
 from .common import ray_session
 from .progress import Progress
+
+AnySettings = TrainingSettings | FeatureSettings | DictionarySettings | ForestSettings
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,10 @@ class Preparation:
         session: Session,
         needs: Needs,
         store: TrainingStore,
-        settings: TrainingSettings | FeatureSettings,
+        settings: AnySettings,
         progress: Progress,
     ) -> None:
-        self._session, self._needs, self.store, self.progress = session, needs, store, progress
+        self.session, self._needs, self.store, self.progress = session, needs, store, progress
         self._settings, self._started = settings, time.monotonic()
         self.held_out: list[str] = []
         self.failed: dict[str, str] = {}
@@ -88,12 +88,12 @@ class Preparation:
 
     def each(self, task: Callable[..., None], items: Iterable[tuple], *shared: Any) -> Iterator[tuple[tuple, Any]]:
         """`task(store, *item, *shared)` on the workers. An item starts with the name of the entry that it writes."""
-        return in_lanes(self._session, self._needs, partial(_call, task, self.store, shared), items, self.progress.note)
+        return in_lanes(self.session, self._needs, partial(_call, task, self.store, shared), items, self.progress.note)
 
     def store_scans(
         self, task: Callable[..., None], scans: dict[str, Subject], template: Template, design: Any
     ) -> None:
-        """Run a task of `runtime.preparing` on each scan. Those that fail are noted in `failed`."""
+        """Run a task on each scan. Those that fail are noted in `failed`."""
         todo = [(name, subject) for name, subject in scans.items() if not self.store.has(name)]
         for done, ((_, subject), result) in enumerate(self.each(task, todo, template, self._settings, design), 1):
             if isinstance(result, Failure):
@@ -117,12 +117,29 @@ class Preparation:
         )
 
 
+@dataclass(frozen=True)
+class Learned:
+    design: Any
+    weights: dict[str, np.ndarray]
+    scores: dict[str, float]
+    training: dict[str, Any]
+    data: dict[str, Any]
+    """This and `training` are facts for the card."""
+
+
 class Syllabus:
     """One kind of model's part in a training run."""
 
     def plan(self, preparation: Preparation) -> dict[str, Any]:
-        """Fill the store, and return what the course is made of, as JSON."""
+        """Fill the store, and return what is to be learned from, as JSON. A run that resumes skips this."""
         raise NotImplementedError
+
+    def learn(self, preparation: Preparation, plan: dict[str, Any], out: Path) -> Learned:
+        raise NotImplementedError
+
+
+class CourseSyllabus(Syllabus):
+    """Of a model that Ray Train teaches."""
 
     def course(self, store: TrainingStore, plan: dict[str, Any]) -> Course:
         raise NotImplementedError
@@ -130,6 +147,28 @@ class Syllabus:
     def conclude(self, out: Path, course: Any, weights: dict[str, np.ndarray]) -> dict[str, Any]:
         """Draw any pictures, and return more facts about the training data for the card."""
         return {}
+
+    def learn(self, preparation: Preparation, plan: dict[str, Any], out: Path) -> Learned:
+        from ..report.loss_plot import plot_loss
+        from ..runtime.training import run_course
+
+        store, progress = preparation.store, preparation.progress
+        if checkpoint := store.read_checkpoint():
+            progress.note(f"Resuming from the checkpoint at {checkpoint[1]['seconds']:.0f} seconds.")
+        course = self.course(store, plan)
+        with _watching(store, course.seconds, progress):
+            run_course(preparation.session, course)
+        progress.update("training", course.seconds, course.seconds)
+        checkpoint = store.read_checkpoint()
+        assert checkpoint
+        state, log = checkpoint
+        weights = {name.removeprefix("weights/"): array for name, array in state.items() if name.startswith("weights/")}
+        if log["losses"]:
+            plot_loss(out / "loss.png", log["losses"], log["validation"])
+        training = {name: log[name] for name in ("seconds", "updates", "resumed_at", "worker_checksums")}
+        training["lessons"] = {topic: len(losses) for topic, losses in log["losses"].items()}
+        data = {"scans": len(course.scans), **self.conclude(out, course, weights)}
+        return Learned(course.design, weights, log["scores"], training, data)
 
 
 @contextmanager
@@ -169,13 +208,13 @@ def train(
     subjects: list[Subject],
     out: Path,
     template: Place,
-    settings: TrainingSettings | FeatureSettings,
+    settings: AnySettings,
     workers: int | None,
     address: str | None,
     progress: Progress,
 ) -> TrainedModel:
     files = [
-        (each.id, [source.stamp() for source in (*each.steering, each.labels, each.t2) if source]) for each in subjects
+        (each.id, [source.stamp() for source in (*each.inputs, each.labels, each.t2) if source]) for each in subjects
     ]
     call = asdict(settings) | {
         "template": Source(str(template)).checksum(),
@@ -189,37 +228,21 @@ def train(
             needs_of(out, inputs) as needs,
             ray_session(workers, address, progress, dashboard=True, dns=dns) as session,
         ):
-            note = store.read_note("course")
+            preparation, note = Preparation(session, needs, store, settings, progress), store.read_note("course")
             if note is None:
-                preparation = Preparation(session, needs, store, settings, progress)
                 plan = syllabus.plan(preparation)
                 note = {"plan": plan, "held_out": preparation.held_out, "failed": preparation.failed}
                 store.write_note("course", note)
-            elif checkpoint := store.read_checkpoint():
-                progress.note(f"Resuming from the checkpoint at {checkpoint[1]['seconds']:.0f} seconds.")
-            course = syllabus.course(store, note["plan"])
-            with _watching(store, course.seconds, progress):
-                run_course(session, course)
-            progress.update("training", course.seconds, course.seconds)
-        checkpoint = store.read_checkpoint()
-        assert checkpoint
-        state, log = checkpoint
-        weights = {name.removeprefix("weights/"): array for name, array in state.items() if name.startswith("weights/")}
-        if log["losses"]:
-            plot_loss(out / "loss.png", log["losses"], log["validation"])
-        training = asdict(settings) | {
-            name: log[name] for name in ("seconds", "updates", "resumed_at", "worker_checksums")
-        }
-        training["lessons"] = {topic: len(losses) for topic, losses in log["losses"].items()}
+            learned = syllabus.learn(preparation, note["plan"], out)
+        training = asdict(settings) | learned.training
         data = {
             "credit": training.pop("credit"),
-            "scans": len(course.scans),
             "held_out": note["held_out"],
             "left_out": sorted(note["failed"]),
             "aligned_to": space_of(template),
-            **syllabus.conclude(out, course, weights),
+            **learned.data,
         }
-        save_model(out, course.design, weights, training_data=data, training=training, scores=log["scores"])
+        save_model(out, learned.design, learned.weights, training_data=data, training=training, scores=learned.scores)
         remove(store.path)
     (out / LOCK).unlink(missing_ok=True)
-    return TrainedModel(out, log["scores"], note["failed"])
+    return TrainedModel(out, learned.scores, note["failed"])

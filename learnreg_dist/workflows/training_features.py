@@ -27,7 +27,7 @@ from ..store.training import TrainingStore
 from .arguments import PathLike, paths, require_workers
 from .common import read_template
 from .progress import Progress
-from .training import Preparation, Syllabus, TrainedModel, train
+from .training import CourseSyllabus, Preparation, TrainedModel, train
 
 _PATCHES_SHOWN = 16
 
@@ -41,7 +41,7 @@ def _middle_features(predictor: Predictor, design: FeatureDesign, image: Image, 
 
 
 @dataclass(frozen=True)
-class _Features(Syllabus):
+class _Features(CourseSyllabus):
     subjects: list[Subject]
     template: Template
     seed: int

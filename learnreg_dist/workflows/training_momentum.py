@@ -24,7 +24,7 @@ from ..store.training import TrainingStore
 from .arguments import PathLike, paths, require_workers
 from .common import read_template
 from .progress import Progress
-from .training import Preparation, Syllabus, TrainedModel, train
+from .training import CourseSyllabus, Preparation, TrainedModel, train
 
 _TARGET_TIME = {"targets": 0.35, "both": 0.12}  # share of the minutes that LDDMM may take
 _TARGETS_PER_SCAN = 20
@@ -69,7 +69,7 @@ def _regions(work: Preparation, labelled: list[str]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Momentum(Syllabus):
+class _Momentum(CourseSyllabus):
     subjects: list[Subject]
     atlas: Subject | None
     template: Template

@@ -10,10 +10,12 @@ from .differences import (
 )
 from .filtering import convolve, local_correlation
 from .sampling import label_match, nearest_voxels, sample, sample_slope, splat
+from .trees import descend_trees
 
 __all__ = [
     "accumulate",
     "convolve",
+    "descend_trees",
     "gradient_adjoint",
     "jacobian_determinant",
     "label_match",
