@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 from common import TEMPLATE, bias, dice, id_of, image, labels_of, learnreg, parser, print_table, spread_out
+from in_process import Features, Method
 from scipy.stats import ttest_rel
 
 from learnreg_dist.formats.volumes import write_nifti
-from learnreg_dist.runtime.allocation import available_cores
+from learnreg_dist.registration.preparation import Template
 from learnreg_dist.settings import FEATURE_KINDS
-from learnreg_dist.store.cohort import CohortStore
-from learnreg_dist.store.models import load_model, save_model
+from learnreg_dist.store.models import BUNDLED
 
-REFINERS = {"demons": ["--metric", "ssd"], "hammer": ["--refine", "hammer"]}
+REFINERS = {"demons": {"metric": "ssd"}, "hammer": {"refine": "hammer"}}
 NOISE = 0.1  # of the brain's mean intensity
 
 
@@ -33,17 +33,10 @@ def spoiled(scans: list[Path], folder: Path) -> list[Path]:
     return [folder / scan.name for scan in scans]
 
 
-def without_features(model: Path, folder: Path) -> None:
-    """A model whose features are all 0, which leaves only the evened image that every model is matched beside."""
-    loaded = load_model(model, FEATURE_KINDS)
-    folder.mkdir(exist_ok=True)
-    save_model(folder, loaded.design, loaded.weights | {"features.reduction": 0 * loaded.weights["features.reduction"]})
-
-
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--kinds", nargs="+", default=FEATURE_KINDS, choices=FEATURE_KINDS)
-    options.add_argument("--refiners", nargs="+", default=list(REFINERS), choices=list(REFINERS))
+    options.add_argument("--refiners", nargs="+", default=[*REFINERS, "default"], choices=[*REFINERS, "default"])
     options.add_argument("--noisy", action="store_true", help="add strong noise and bias to every scan")
     options.add_argument("--minutes", type=float, default=5.0, help="of training, for each kind")
     options.add_argument("--scans", type=int, help="use only so many of the test scans")
@@ -60,28 +53,29 @@ def main() -> None:
                 "train", kind, *train, "--template", template, "--out", work / kind, "--minutes", arguments.minutes
             )
 
-    without_features(work / arguments.kinds[0], work / "evened")
+    prepared = Template.prepare(image(template), 1.0)
 
-    def run(name: str, *flags: object) -> tuple[np.ndarray, str]:
-        started, timed = time.perf_counter(), work / f"{name}.seconds"
-        if not timed.exists():
-            learnreg("register", *test, "--template", template, "--out", work / name, "--no-dashboard", *flags)
-            timed.write_text(f"{(time.perf_counter() - started) * available_cores() / len(test):.0f}")
-        store = CohortStore.open(work / name)
-        scores = np.array([dice(store.warp(each), fixed, labels[each]) for each in labels])
-        print(name, scores.round(4), file=sys.stderr)
-        return scores, timed.read_text()
+    def run(method: Method, features: Features | None, **settings: str) -> tuple[np.ndarray, str]:
+        started = time.process_time()
+        warps = [method.predict(scan).refined(features, **settings) for scan in test]
+        seconds = (time.process_time() - started) / len(test)
+        return np.array(
+            [dice(warp, fixed, labels[id_of(scan)]) for warp, scan in zip(warps, test, strict=True)]
+        ), f"{seconds:.1f}"
 
     rows: list[list[object]] = []
     for refiner in arguments.refiners:
-        baseline, seconds = run(refiner, "--init", "none", *REFINERS[refiner])
+        method, settings = Method(prepared, BUNDLED if refiner == "default" else None), REFINERS.get(refiner, {})
+        baseline, seconds = run(method, None, **settings)
         rows.append([refiner, "baseline", f"{baseline.mean():.4f}", "", seconds])
-        for kind in [*arguments.kinds, *["evened"] * (refiner == "demons")]:
-            scores, seconds = run(f"{refiner}-{kind}", "--init", "none", "--features", work / kind, *REFINERS[refiner])
-            rows.append([refiner, kind, f"{scores.mean():.4f}", ttest_rel(scores, baseline).pvalue, seconds])
-    scores, seconds = run("default")
-    rows.append(["default", "", f"{scores.mean():.4f}", "", seconds])
-    print_table(["refiner", "features", "Dice", "p, paired with the baseline", "core-seconds a scan"], rows)
+        for kind in [*arguments.kinds, *["muted"] * (refiner == "demons")] if settings else []:
+            features = Features(
+                prepared, work / (arguments.kinds[0] if kind == "muted" else kind), muted=kind == "muted"
+            )
+            scores, seconds = run(method, features, **settings)
+            rows.append([refiner, kind, f"{scores.mean():.4f}", f"{ttest_rel(scores, baseline).pvalue:.2g}", seconds])
+            print(*rows[-1], (scores - baseline).round(3), file=sys.stderr)
+    print_table(["refiner", "features", "Dice", "p, paired with the baseline", "CPU seconds a scan"], rows)
 
 
 if __name__ == "__main__":

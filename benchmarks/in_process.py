@@ -1,6 +1,7 @@
 """The product's own stages, called in one process, so that one prediction can be timed alone and refined many ways."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,16 +14,47 @@ from learnreg_dist.formats.sources import Source
 from learnreg_dist.geometry import Displacement, Warp
 from learnreg_dist.learning.design import Design
 from learnreg_dist.learning.examples.design import ForestDesign
+from learnreg_dist.learning.features.design import FEATURES
 from learnreg_dist.learning.predictors import predictor_of
 from learnreg_dist.registration.preparation import Template
-from learnreg_dist.registration.recipes import recipe_for
+from learnreg_dist.registration.recipes import Recipe, recipe_for
 from learnreg_dist.registration.unfolding import unfolded
 from learnreg_dist.runtime import stages
+from learnreg_dist.settings import FEATURE_KINDS
 from learnreg_dist.store.models import PREDICTING_KINDS, load_model
 
 
+def _answers(predictor: Callable, network: str, stored: stages.StoredPatches) -> list:
+    return [predictor(network, patch[None]) for patch in stored.batch(0, 1)]
+
+
+class Features:
+    """A feature model, and what it makes of the template."""
+
+    def __init__(self, template: Template, model: Path, *, muted: bool = False) -> None:
+        """If `muted` the features are all 0, which leaves only the evened image that they are matched beside."""
+        loaded = load_model(model, FEATURE_KINDS)
+        weights = loaded.weights | {"features.reduction": loaded.weights["features.reduction"] * (not muted)}
+        self._predictor = predictor_of(loaded.design, weights)
+        self._job = stages.Job(None, template, recipe_for(Settings()), None, 0, loaded.design)
+        self._fixed = self._of(None, self._job.feature_spacings)
+
+    def _of(self, aligned: stages.Aligned | None, spacings: list[float]) -> tuple:
+        found: tuple = ()
+        with tempfile.TemporaryDirectory() as scratch:
+            for spacing in reversed(spacings):
+                stored = stages.cut_tiles(self._job, aligned, spacing, Path(scratch, "tiles"))
+                found = stages.join_tiles(
+                    self._job, spacing, found, stored, _answers(self._predictor, FEATURES, stored)
+                )
+        return found
+
+    def codes(self, aligned: stages.Aligned, recipe: Recipe) -> tuple:
+        return self._fixed, self._of(aligned, replace(self._job, recipe=recipe).feature_spacings)
+
+
 class Method:
-    """A model, or none, before any refiner."""
+    """A model, or none, before any refiner. `changes` are made to the model's design."""
 
     def __init__(self, template: Template, model: Path | None, *, synthesis: bool = False, **changes: object) -> None:
         torch.set_num_threads(1)
@@ -37,7 +69,7 @@ class Method:
         self._anatomy = self._predictor.recognise(*stages.template_view(self._job)) if network else None
 
     def _answers(self, network: str, stored: stages.StoredPatches) -> list:
-        return [self._predictor(network, patch[None]) for patch in stored.batch(0, 1)]
+        return _answers(self._predictor, network, stored)
 
     def predict(self, scan: Path, months: float | None = None, *, refined: bool = True) -> "Prediction":
         """A network goes on to its finer scales only where no refiner follows."""
@@ -70,9 +102,10 @@ class Prediction:
     ) -> None:
         self._job, self.aligned, self._estimate, self._codes = job, aligned, estimate, codes
 
-    def refined(self, **settings: str) -> Warp:
+    def refined(self, features: Features | None = None, **settings: str) -> Warp:
         job, estimate = replace(self._job, recipe=recipe_for(Settings(**settings))), self._estimate
         if job.recipe.schedule:
-            estimate = stages.refine(job, self.aligned, estimate, *self._codes, None, None)
+            learned = features.codes(self.aligned, job.recipe) if features else (None, None)
+            estimate = stages.refine(job, self.aligned, estimate, *self._codes, *learned)
         residual = estimate.total if estimate else Displacement.identity(job.template.at(4.0).grid)
         return Warp(self.aligned.alignment.affine, unfolded(residual))
