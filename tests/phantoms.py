@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -36,6 +37,11 @@ def brain(spacing=3.0):
 def subject(seed, spacing=3.0):
     """A scan, and the true map from `brain` to it."""
     return simulate_subject(brain(spacing), np.random.default_rng(seed))
+
+
+def shrunk(volume, by=0.5):
+    """The same voxels, smaller. Networks work at 2 mm whatever the voxels, so they then have less to do."""
+    return replace(volume, grid=Grid(volume.grid.shape, np.diag([by, by, by, 1]) @ volume.grid.voxel_to_world))
 
 
 def tissue_labels(image):

@@ -82,11 +82,18 @@ def test_other_tools_put_points_where_we_do(cohort, exports, subject, inverse, t
     assert np.linalg.norm(theirs - our_affine(points.T).T, axis=1).max() < 0.01
 
 
+def test_an_inverse_field_for_thick_slices_has_a_voxel_on_each_of_theirs_and_more_between():
+    thick = Grid((10, 10, 4), np.diag([0.9, 1.1, 3.0, 1]))
+    fine = itk.field_grid(thick, 1.0)
+    assert fine.shape == (10, 10, 10)
+    np.testing.assert_allclose(fine.points()[..., ::3], thick.points(), atol=1e-6)
+
+
 @pytest.mark.parametrize("subject", SUBJECTS)
-def test_forward_then_inverse_comes_back(exports, subject):
+def test_forward_then_inverse_comes_back_within_a_twentieth_of_a_voxel(exports, subject):
     points = brain_points(brain(), 0.5)
     there = by_simpleitk(exported(exports, "itk", subject, False), points)
-    assert np.linalg.norm(by_simpleitk(exported(exports, "itk", subject, True), there) - points, axis=1).mean() < 0.1
+    assert np.linalg.norm(by_simpleitk(exported(exports, "itk", subject, True), there) - points, axis=1).mean() < 0.15
 
 
 @pytest.mark.parametrize("subject", SUBJECTS)

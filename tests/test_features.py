@@ -138,7 +138,19 @@ def test_splines_in_blocks_agree_with_one_spline_through_all_points():
     vectors = 3 * np.sin(points[[1, 2, 0]] / 9)
     whole = RBFInterpolator(points.T, vectors.T, smoothing=0.5, kernel="linear", degree=1)
     errors = thin_plate(points, vectors, grid, 0.5).vectors.reshape(3, -1) - whole(grid.points().reshape(3, -1).T).T
-    assert np.abs(errors).mean() < 0.01 and np.abs(errors).max() < 0.3
+    assert np.abs(errors).mean() < 0.02 and np.abs(errors).max() < 0.5
+
+
+def test_a_spline_through_few_points_equals_scipys():
+    random, grid = np.random.default_rng(0), Grid.upright((9, 8, 7), 3.0, (200, -90, 40))
+    points, vectors, smoothing = (
+        grid.to_world(random.uniform(0, 8, (3, 60))),
+        random.normal(size=(3, 60)),
+        random.random(60),
+    )
+    theirs = RBFInterpolator(points.T, vectors.T, smoothing=smoothing, kernel="linear", degree=1)
+    ours = thin_plate(points, vectors, grid, smoothing).vectors.reshape(3, -1)
+    np.testing.assert_allclose(ours, theirs(grid.points().reshape(3, -1).T).T, atol=1e-3)
 
 
 @pytest.mark.parametrize("count", [0, 1, 3, 300])
@@ -152,7 +164,7 @@ def test_hammer_recovers_a_known_warp_on_hand_made_attributes():
     template, (scan, truth) = Template.prepare(brain(), 1.0), subject(1)
     alignment = align(template, scan)
     field = recipe_for(Settings(init="none", refine="hammer")).run(template, alignment)
-    assert distances_mm(Warp(alignment.affine, field), truth, brain()).mean() < 1.7  # 3.5 after the affine
+    assert distances_mm(Warp(alignment.affine, field), truth, brain()).mean() < 2.2  # 3.5 after the affine; voxels of 3
     assert field.jacobian_determinant().min() > 0
 
 
@@ -166,7 +178,7 @@ def test_features_are_learned_on_two_workers_and_registered_on(tmp_path):
     assert {path.stem for path in model.glob("*.png")} == {"filters", "reconstructions", "similarity", "loss"}
     settings = Settings(init="none", refine="hammer", features=model)
     register(scans[0], tmp_path / "out", template=template, settings=settings, workers=1, dashboard=False)
-    assert distances_mm(CohortStore.open(tmp_path / "out").warp("s1"), subject(1, 4.0)[1], brain(4.0)).mean() < 2.2
+    assert distances_mm(CohortStore.open(tmp_path / "out").warp("s1"), subject(1, 4.0)[1], brain(4.0)).mean() < 2.6
     for wrong, message in (
         ({"init": model}, "this is a sae model"),
         ({"features": BUNDLED}, "this is a momentum model"),

@@ -7,10 +7,11 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
-from phantoms import LEARNREG, brain, save, subject
+from phantoms import LEARNREG, brain, save, shrunk, subject
 
 import learnreg_dist as learnreg
 
@@ -30,8 +31,8 @@ def can_isolate():
 @pytest.mark.skipif(not can_isolate(), reason="needs strace and a network namespace")
 @pytest.mark.parametrize("command", [["register"], ["train", "momentum", "--minutes", "0.02", "--loss", "deformation"]])
 def test_nothing_is_sent_beyond_loopback_and_the_home_folder_is_untouched(tmp_path, command):
-    template = save(tmp_path / "template.nii", brain(6.0))
-    scans = [save(tmp_path / f"{seed}.nii", subject(seed, 6.0)[0]) for seed in (1, 2)]
+    template = save(tmp_path / "template.nii", shrunk(brain(6.0)))
+    scans = [save(tmp_path / f"{seed}.nii", shrunk(subject(seed, 6.0)[0])) for seed in (1, 2)]
     isolated = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
     traced = [
         "strace",
@@ -88,7 +89,8 @@ def test_ctrl_c_stops_ray_and_keeps_what_was_finished(tmp_path):
         "--init",
         "none",
     ]
-    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs inherit deafness to it
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed) as process:
         try:
             ray_folder = Path(re.search(r"token is in (\S+)\)", process.stderr.readline())[1]).parent
             while not any((tmp_path / "out").glob("subjects/*/zarr.json")):

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pytest
-from phantoms import LEARNREG, brain, run, save, subject, tissue_labels
+from phantoms import LEARNREG, brain, run, save, shrunk, subject, tissue_labels
 from test_store import check
 
 from learnreg_dist import TrainingSettings, UsageError, train_momentum
@@ -29,7 +29,7 @@ from learnreg_dist.workflows.training import split_by_person
 def scans(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scans")
     for seed in (1, 2, 3):
-        image = subject(seed, 4.0)[0]
+        image = shrunk(subject(seed, 4.0)[0])
         save(folder / f"s{seed}_T1w.nii", image)
         save(folder / f"s{seed}_T2w.nii", Image(image.grid, np.where(image.values > 15, 130 - image.values, 0)))
         save(folder / f"s{seed}_dseg.nii", tissue_labels(image))
@@ -38,7 +38,7 @@ def scans(tmp_path_factory):
 
 def test_two_workers_end_with_equal_weights_after_being_killed_and_resumed(scans, tmp_path):
     (tmp_path / "bad.nii").write_text("no scan")
-    template, model = save(tmp_path / "template.nii", brain(4.0)), tmp_path / "model"
+    template, model = save(tmp_path / "template.nii", shrunk(brain(4.0))), tmp_path / "model"
     words = ["train", "momentum", scans, tmp_path / "bad.nii", "--template", template, "--out", model]
     words += ["--minutes", "0.6", "--width", "8", "--passes", "1", "--workers", "2"]
     with subprocess.Popen([LEARNREG, *words], start_new_session=True) as process:
@@ -62,7 +62,7 @@ def test_two_workers_end_with_equal_weights_after_being_killed_and_resumed(scans
 
 def stored_target(scans, folder, **choices):
     settings, store = TrainingSettings(loss="targets", **choices), TrainingStore(folder)
-    design, template = design_for(settings), Template.prepare(brain(4.0), IMAGE_MM)
+    design, template = design_for(settings), Template.prepare(shrunk(brain(4.0)), IMAGE_MM)
     for each in find_subjects([scans])[:2]:
         store_scan(store, each.id, each, template, settings, design)
     store_target(store, "target", "s1", "s2", design)

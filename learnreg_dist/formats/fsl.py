@@ -18,7 +18,7 @@ def _world_to_fsl(grid: Grid) -> Affine:
     return Affine(voxel_to_fsl) @ grid.to_world.inverse()
 
 
-def field_grid(fixed: Grid) -> Grid:
+def field_grid(fixed: Grid, detail_mm: float = np.inf) -> Grid:
     """`applywarp` takes a field on the reference's own grid."""
     return fixed
 

@@ -12,8 +12,13 @@ _VECTOR_INTENT = 1007
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 
 
-def field_grid(fixed: Grid) -> Grid:
-    """The grid itself; or, since ITK cannot hold a sheared one, the nearest square-cornered grid that covers it."""
+def field_grid(fixed: Grid, detail_mm: float = np.inf) -> Grid:
+    """The grid itself, with voxels divided where they are too large for a field with detail of this size.
+
+    ITK cannot hold a sheared grid, so that gives way to the nearest square-cornered one that covers it.
+    """
+    parts = np.clip(np.ceil(fixed.spacing / detail_mm - 0.25), 1, None)
+    fixed = fixed.with_spacing(fixed.spacing / parts)
     axes = fixed.to_world.linear / fixed.spacing
     if np.abs(axes.T @ axes - np.eye(3)).max() < 1e-5:
         return fixed

@@ -80,6 +80,9 @@ class LabelMatch:
         self._sizes = np.bincount(self._fixed.ravel(), minlength=len(ids))
         self._scored = (ids != 0) & (self._sizes > 0)
         self._padding = self._SMALL_MM3 / np.prod(fixed.grid.spacing)
+        typical = _TYPICAL_REGION_MM3 / np.prod(fixed.grid.spacing)
+        self.region_voxels = float(max(typical, self._sizes[self._scored].sum() / max(self._scored.sum(), 1)))
+        """What a region's Dice is worth, in voxels: more where the regions are few, as tissues are."""
 
     def gradient(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         at = locate(self._moving_grid, self._fixed_grid, self._affine, offsets)
@@ -134,6 +137,6 @@ class Match:
         if self.labels is None:
             return cost, gradient
         overlap, by_overlap = self.labels.gradient(offsets)
-        region_voxels = _TYPICAL_REGION_MM3 / float(np.prod(self.images.grid.spacing))
+        region_voxels = self.labels.region_voxels
         kernels.accumulate(gradient, by_overlap, keep=_IMAGE_SHARE, scale=region_voxels)
         return _IMAGE_SHARE * cost + region_voxels * overlap, gradient

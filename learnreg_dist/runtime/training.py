@@ -13,6 +13,7 @@ from ray.train.torch import TorchTrainer, get_device, prepare_model
 
 from ..learning.trainer import Trainer
 from .courses import Course
+from .rendezvous import LocalTorchConfig
 from .session import Session
 
 _EXAMINATIONS = 10
@@ -77,4 +78,8 @@ def run_course(session: Session, course: Course) -> None:
     run = ray.train.RunConfig(
         name="learnreg", storage_path=str(course.store.path / "ray"), failure_config=ray.train.FailureConfig(2)
     )
-    TorchTrainer(_work, train_loop_config={"course": course}, scaling_config=scaling, run_config=run).fit()
+    meeting = None
+    if session.private and session.token_file:
+        meeting = LocalTorchConfig("nccl" if session.gpus else "gloo", folder=session.token_file.parent)
+    config = {"course": course}
+    TorchTrainer(_work, train_loop_config=config, torch_config=meeting, scaling_config=scaling, run_config=run).fit()

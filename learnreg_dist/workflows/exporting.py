@@ -73,8 +73,9 @@ class _Writer:
         stem = f"from-T1w_to-{space}_mode-image"
         if self.inverse:
             fixed, moving, affine, stem = moving, fixed, affine.inverse(), f"from-{space}_to-T1w_mode-image"
+        detail_mm = float(warp.residual.grid.spacing[0]) if self.inverse else np.inf
         path = self._file(subject, f"{stem}_xfm.nii.gz")
-        module.write_field(path, warp.field(module.field_grid(fixed), inverse=self.inverse), moving)
+        module.write_field(path, warp.field(module.field_grid(fixed, detail_mm), inverse=self.inverse), moving)
         module.write_affine(self._file(subject, f"{stem}_desc-affine_xfm.mat"), affine, fixed, moving)
         return path
 
