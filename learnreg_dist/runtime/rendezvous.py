@@ -11,16 +11,18 @@ from ray.train.torch import TorchConfig
 from ray.train.torch.config import _TorchBackend
 
 
+def _join(backend: str, place: str, size: int, rank: int) -> None:
+    torch.distributed.init_process_group(backend, place, world_size=size, rank=rank)
+
+
 class _InAFile(_TorchBackend):
     def on_start(self, worker_group: Any, backend_config: Any) -> None:
         place, size = (backend_config.folder / f"rendezvous-{uuid4().hex}").as_uri(), len(worker_group)
-        join = torch.distributed.init_process_group
-        ray.get(
-            [
-                worker_group.execute_single_async(rank, join, backend_config.backend, place, world_size=size, rank=rank)
-                for rank in range(size)
-            ]
-        )
+        joining = [
+            worker_group.execute_single_async(rank, _join, backend_config.backend, place, size, rank)
+            for rank in range(size)
+        ]
+        ray.get(joining)
 
 
 @dataclass

@@ -11,6 +11,7 @@ import torch
 import torch.distributed
 from ray.train.torch import TorchTrainer, get_device, prepare_model
 
+from ..errors import LearnregError
 from ..learning.trainer import Trainer
 from .courses import Course
 from .rendezvous import LocalTorchConfig
@@ -82,4 +83,9 @@ def run_course(session: Session, course: Course) -> None:
     if session.private and session.token_file:
         meeting = LocalTorchConfig("nccl" if session.gpus else "gloo", folder=session.token_file.parent)
     config = {"course": course}
-    TorchTrainer(_work, train_loop_config=config, torch_config=meeting, scaling_config=scaling, run_config=run).fit()
+    try:
+        TorchTrainer(
+            _work, train_loop_config=config, torch_config=meeting, scaling_config=scaling, run_config=run
+        ).fit()
+    except ray.train.TrainingFailedError as error:
+        raise LearnregError(f"training stopped; the same command resumes it. {error}") from None
