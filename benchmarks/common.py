@@ -16,12 +16,11 @@ LEARNREG = Path(sys.executable).with_name("learnreg")
 TEMPLATE = "oasis/template/1000_T1w.nii.gz"
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, *, work: bool = True) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
     made.add_argument("data", type=Path, help="the folder that holds oasis/, ixi/ and tumour/")
-    made.add_argument(
-        "--work", type=Path, required=True, help="a folder for stores and models; finished ones are reused"
-    )
+    if work:
+        made.add_argument("--work", type=Path, required=True, help="for stores and models; finished ones are reused")
     return made
 
 

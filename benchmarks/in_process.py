@@ -103,7 +103,10 @@ class Prediction:
         self._job, self.aligned, self._estimate, self._codes = job, aligned, estimate, codes
 
     def refined(self, features: Features | None = None, **settings: str) -> Warp:
-        job, estimate = replace(self._job, recipe=recipe_for(Settings(**settings))), self._estimate
+        return self.refined_by(recipe_for(Settings(**settings)), features)
+
+    def refined_by(self, recipe: Recipe, features: Features | None = None) -> Warp:
+        job, estimate = replace(self._job, recipe=recipe), self._estimate
         if job.recipe.schedule:
             learned = features.codes(self.aligned, job.recipe) if features else (None, None)
             estimate = stages.refine(job, self.aligned, estimate, *self._codes, *learned)

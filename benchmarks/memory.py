@@ -5,7 +5,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from common import LEARNREG, TEMPLATE, parser, print_table
+from common import LEARNREG, TEMPLATE, parser, print_table, spread_out
 
 
 def descendants(pid: int) -> list[int]:
@@ -34,13 +34,16 @@ def peaks_mib(*words: object) -> tuple[int, int]:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("what", choices=["register", "train"])
+    options.add_argument("--flags", default="", help='of register, as in --flags="--preset fast"')
+    options.add_argument("--scans", type=int, help="register only so many of oasis/test")
     arguments = options.parse_args()
     arguments.work.mkdir(parents=True)
     rows: list[list[object]] = []
     if arguments.what == "register":
         out = arguments.work / "store"
+        scans = spread_out(sorted((arguments.data / "oasis/test").glob("*_T1w.nii.gz")), arguments.scans)
         peaks = peaks_mib(
-            "register", arguments.data / "oasis/test", "--template", arguments.data / TEMPLATE, "--out", out
+            "register", *scans, "--template", arguments.data / TEMPLATE, "--out", out, *arguments.flags.split()
         )
         sizes = [
             sum(path.stat().st_size for path in each.rglob("*") if path.is_file()) for each in out.glob("subjects/*/")

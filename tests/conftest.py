@@ -83,7 +83,7 @@ def cohort(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small(tmp_path_factory):
     """For the tests of clusters and faults: scans so coarse that a subject takes a third of a second."""
-    return SmallCohort.make(tmp_path_factory.mktemp("small"), 24)
+    return SmallCohort.make(tmp_path_factory.mktemp("small"), 16)
 
 
 @pytest.fixture

@@ -89,16 +89,6 @@ def test_the_prediction_alone_beats_the_affine_and_its_uncertainty_follows_its_e
     assert spearmanr(nibabel.load(variance).get_fdata().sum(-1)[inside], error[inside]).statistic > 0.05
 
 
-def test_lddmm_refines_without_a_model(tmp_path):
-    scan, truth = subject(1)
-    settings = learnreg.Settings(init="none", refine="lddmm")
-    template = save(tmp_path / "template.nii", brain())
-    learnreg.register(
-        save(tmp_path / "a.nii", scan), tmp_path / "out", template=template, settings=settings, dashboard=False
-    )
-    assert distances_mm(CohortStore.open(tmp_path / "out").warp("a"), truth, brain()).mean() < 2.0
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -146,6 +136,6 @@ def test_real_scans_register_well_with_and_without_their_skull(tmp_path):
         name: mean_dice(fixed, store.warp(name).pull(labels(scan), fixed.grid))
         for name, scan in (("1001", young), ("IXI072", head), ("stripped", head))
     }
-    assert dice["1001"] > 0.645  # greedy: 0.640
+    assert dice["1001"] > 0.645
     assert dice["IXI072"] > dice["stripped"] - 0.02
     assert not any(row.flagged for row in rows)

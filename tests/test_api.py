@@ -1,0 +1,53 @@
+"""A program written against a release keeps working: what `api.json` lists may be added to, and never changed."""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import typer
+
+import learnreg_dist as learnreg
+from learnreg_dist.cli.main import app
+
+RECORD = Path(__file__).with_name("api.json")
+
+
+def parameters(taker):
+    """Each as its place, if it may be given by place, and whether it must be given."""
+    return {
+        each.name: [place if each.kind is each.POSITIONAL_OR_KEYWORD else None, each.default is each.empty]
+        for place, each in enumerate(inspect.signature(taker).parameters.values())
+    }
+
+
+def present_api():
+    found = {}
+    for name in learnreg.__all__:
+        thing = getattr(learnreg, name)
+        found[name] = parameters(thing) if inspect.isfunction(thing) or dataclasses.is_dataclass(thing) else {}
+        if inspect.isfunction(thing) and dataclasses.is_dataclass(result := thing.__annotations__["return"]):
+            found[f"result of {name}"] = {each.name: [None, False] for each in dataclasses.fields(result)}
+    commands = {"learnreg": typer.main.get_command(app)}
+    while commands:
+        name, command = commands.popitem()
+        commands |= {f"{name} {word}": inner for word, inner in getattr(command, "commands", {}).items()}
+        found[name] = {
+            word: [None if word.startswith("-") else place, each.required]
+            for place, each in enumerate(command.params)
+            for word in (*each.opts, *each.secondary_opts)
+            if not getattr(each, "hidden", False)
+        }
+    return found
+
+
+def test_no_public_name_argument_or_flag_is_lost_moved_or_newly_required():
+    present = present_api()
+    for name, recorded in json.loads(RECORD.read_text()).items():
+        assert recorded.items() <= present[name].items(), name
+        assert not any(required for key, (_, required) in present[name].items() if key not in recorded), name
+
+
+if __name__ == "__main__":  # after an addition: python tests/test_api.py
+    lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(present_api().items()))
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
