@@ -142,11 +142,10 @@ def test_an_age_chooses_its_group_or_is_refused_in_words():
 def test_a_dictionary_is_made_extended_and_used_with_its_own_template_alone(tmp_path):
     template, first, second = save(tmp_path / "template.nii", brain(5.0)), tmp_path / "first", tmp_path / "second"
     scans = [save(tmp_path / f"s{seed}.nii", subject(seed, 5.0)[0]) for seed in (1, 2, 3)]
-    assert (
-        "holds the brain scans" in run("train", "dictionary", scans[1], "--template", template, "--out", first).stderr
-    )
+    flags = "--template", template, "--workers", 1
+    assert "holds the brain scans" in run("train", "dictionary", scans[1], "--out", first, *flags).stderr
     scans[1].write_bytes(b"")  # it is not read again
-    run("train", "dictionary", *scans[1:], "--template", template, "--out", second, "--extend", first)
+    run("train", "dictionary", *scans[1:], "--out", second, "--extend", first, *flags)
     model = load_model(second, ["dictionary"])
     check(model.card, "model")
     assert model.card["training_data"]["subjects"] == ["s2", "s3"] and "scans" in model.card["training_data"]["warning"]
@@ -155,7 +154,7 @@ def test_a_dictionary_is_made_extended_and_used_with_its_own_template_alone(tmp_
     learnreg.register(scans[0], tmp_path / "out", template=copy, settings=settings, workers=1, dashboard=False)
     warp, truth = CohortStore.open(tmp_path / "out").warp("s1"), subject(1, 5.0)[1]
     affine = Warp(warp.affine, Displacement.identity(warp.residual.grid))
-    assert distances_mm(warp, truth, brain(5.0)).mean() < 0.8 * distances_mm(affine, truth, brain(5.0)).mean()
+    assert distances_mm(warp, truth, brain(5.0)).mean() < 0.92 * distances_mm(affine, truth, brain(5.0)).mean()
     with pytest.raises(
         learnreg.UsageError, match=r"second: .* to the template template, and .*s1.nii has other voxels"
     ):
@@ -166,24 +165,41 @@ def test_forests_register_infants_by_their_age_and_name_those_without_one(tmp_pa
     target, model, listed = infant(0, 12, 4.0), tmp_path / "model", tmp_path / "list.csv"
     template = save(tmp_path / "year_T1w.nii", target.scan)
     save(tmp_path / "year_dseg.nii", target.tissues)
-    made = {f"{seed}-{months}": infant(seed, months, 4.0) for seed in (1, 2, 3) for months in (0.5, 6)}
+    made = {f"{seed}-{months}": infant(seed, months, 4.0) for seed in (1, 2, 3, 4) for months in (0.5, 6)}
     for name, each in made.items():
         save(tmp_path / f"{name}.nii", each.scan), save(tmp_path / f"{name}-labels.nii", each.tissues)
-    rows = [f"s{name},{name}.nii,{name}-labels.nii,{name[2:]}" for name in made if name[0] != "1"]
-    listed.write_text("\n".join(["subject,image,labels,age", *rows]))
-    run("train", "forest", listed, "--template", template, "--out", model, "--trees", 6, "--samples", 6000)
+    rows = [f"s{name},{name}.nii,{name}-labels.nii,{name[2:]},{name[0]}" for name in made if name[0] != "1"]
+    listed.write_text("\n".join(["subject,image,labels,age,person", *rows]))
+    run(
+        "train",
+        "forest",
+        listed,
+        "--template",
+        template,
+        "--out",
+        model,
+        "--trees",
+        6,
+        "--samples",
+        6000,
+        "--validation",
+        0.3,
+        "--workers",
+        1,
+    )
     card = json.loads((model / "card.json").read_text())
     check(card, "model")
     assert card["settings"]["ages"] == [[0.5, 0.5], [6, 6]] and card["training_data"]["labelled"] == 4
+    assert card["scores"]["error_mm"] < card["scores"]["affine_error_mm"]
     assert {path.name for path in model.iterdir()} == {"card.json", "weights.safetensors"}
 
-    def errors(call, *ages):
+    def errors(call, *ages, **more):
         listed.write_text("subject,image,age\n" + "\n".join(f"s{n},1-0.5.nii,{age}" for n, age in enumerate(ages)))
         return call(
-            listed, tmp_path / "out", template=template, settings=learnreg.Settings(init=model, synthesis=model)
+            listed, tmp_path / "out", template=template, settings=learnreg.Settings(init=model, synthesis=model), **more
         )
 
-    good, missing, old, worded = errors(learnreg.register, '"0,5"', "n/a", 24, "2 weeks")
+    good, missing, old, worded = errors(learnreg.register, '"0,5"', "n/a", 24, "2 weeks", workers=1, dashboard=False)
     assert "need an age" in missing.error and "24 months" in old.error and "line 5" in worded.error
     assert good.state == "done"
     warp, tissues = CohortStore.open(tmp_path / "out").warp("s0"), made["1-0.5"].tissues

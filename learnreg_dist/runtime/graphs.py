@@ -87,7 +87,7 @@ class Graph:
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
         return ray_dask_get(
             self._nodes,
-            result.key,
+            result.key,  # type: ignore[arg-type]  # one key gives one value
             num_workers=1,
             ray_callbacks=[RayDaskCallback(ray_presubmit=self._intercept)._ray_callback],
             ray_remote_args={"num_cpus": 0, "max_retries": 0, "scheduling_strategy": here},  # `lanes` retries

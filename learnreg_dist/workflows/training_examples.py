@@ -158,7 +158,8 @@ class _Forests(_Examples[ForestSettings]):
                 raise LearnregError(f"the trees {name} could not be grown: {result}")
             share = max(sum(map(store.has, every)) / len(every), (time.monotonic() - started) / plan["seconds"])
             preparation.progress.update("growing trees", min(round(100 * share), 100), 100)
-        weights, counts = {}, {}
+        weights: dict[str, np.ndarray] = {}
+        counts = {}
         for forest in dict.fromkeys(name.split("/")[0] for name in every):
             arrays = joined(
                 [store.read_arrays(name) for name in every if name.startswith(f"{forest}/") and store.has(name)]

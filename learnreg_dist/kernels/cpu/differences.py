@@ -78,7 +78,7 @@ def _cofactors(d: np.ndarray, k: int) -> tuple[tuple, float]:
     p, q, r = d[2, 0, k], d[2, 1, k], d[2, 2, k] + _ONE
     top = (f * r - g * q, g * p - e * r, e * q - f * p)
     rest = (c * q - b * r, a * r - c * p, b * p - a * q, b * g - c * f, c * e - a * g, a * f - b * e)
-    return top + rest, a * top[0] + b * top[1] + c * top[2]  # type: ignore[return-value]
+    return top + rest, a * top[0] + b * top[1] + c * top[2]
 
 
 @kernel(reads(4), writes(3))

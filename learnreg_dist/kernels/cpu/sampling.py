@@ -4,6 +4,8 @@ Every kernel works a row at a time. `_locate` turns the row's points into cell i
 fractions, and is the only place where a coordinate becomes an index.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import types
 
@@ -18,7 +20,7 @@ _CELL = types.uint32
 
 
 @inlined
-def _clamp(position: float, size: int) -> tuple[int, float, float]:
+def _clamp(position: float, size: int) -> tuple[Any, Any, Any]:
     """Lower corner, fraction, and the distance by which the point was outside (NaN for NaN)."""
     last = np.float32(size - 1)
     inside = position if position > _ZERO else _ZERO
@@ -28,12 +30,12 @@ def _clamp(position: float, size: int) -> tuple[int, float, float]:
 
 
 @inlined
-def _fade(outside_by: float) -> float:
+def _fade(outside_by: np.float32) -> np.float32:
     return _ONE - outside_by if outside_by < _ONE else _ZERO
 
 
 @inlined
-def _strides(shape: Shape) -> tuple[int, int, int]:
+def _strides(shape: Shape) -> tuple[int, int, np.int64]:
     """Steps to the next voxel on each axis; 0 on an axis that has only one."""
     x, y, z = shape
     return y * z * (x > 1), z * (y > 1), np.int64(z > 1)

@@ -93,7 +93,7 @@ class Dictionary:
         corners = (
             np.clip((at + corner) // FIELD_STRIDE, 0, last) for corner in np.indices((2, 2, 2)).T.reshape(8, 3, 1, 1)
         )
-        return np.mean([self._fields[scans, :, *each] for each in corners], axis=0, dtype=np.float32)
+        return np.array([self._fields[scans, :, x, y, z] for x, y, z in corners], np.float32).mean(0)
 
     def predict(self, patches: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Kim's eq. 4, and the certainty, for patches of one size: (4, points)."""
@@ -107,7 +107,7 @@ class Dictionary:
         )  # a point goes where its look-alike goes
         mean = (weights * ways).sum(1)
         variance = (weights * (ways - mean[:, None]) ** 2).sum((1, 2))
-        return np.vstack([mean.T, certainty(variance) * (total[:, 0] > 1e-6)])
+        return np.vstack([mean.T, certainty(variance, self._design.spacing_mm) * (total[:, 0] > 1e-6)])
 
     def __call__(self, network: str, tiles: np.ndarray, dropout_seed: int | None = None) -> np.ndarray:
         answers = np.zeros((len(tiles), 4, *tiles.shape[2:]), np.float32)

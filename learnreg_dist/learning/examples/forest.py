@@ -48,6 +48,7 @@ class Forests:
         for key, array in weights.items():
             name, part = key.split(".")
             self.networks.setdefault(name, {})[part] = array.astype(np.float32) if part == "values" else array
+        self._spacing_mm = design.spacing_mm
         self._offsets: dict[tuple[str, tuple[int, ...]], np.ndarray] = {}
 
     def predict(self, network: str, layers: np.ndarray, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,5 +67,5 @@ class Forests:
         for tile, answer in zip(tiles, answers, strict=True):
             if (voxels := marked_voxels(tile)).size:
                 mean, variance = self.predict(network, haar.layers_of(tile[IMAGE], tile[INDICES]), voxels)
-                answer[:, *voxels] = np.vstack([mean, certainty(variance)])
+                answer[:, *voxels] = np.vstack([mean, certainty(variance, self._spacing_mm)])
         return answers

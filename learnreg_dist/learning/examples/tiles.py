@@ -18,8 +18,7 @@ IMAGE, MARKS, INDICES = 0, 1, slice(2, 5)
 _AIR = 0.02
 _RIM_MM = 8.0  # how far beyond the template's brain an aligned brain may reach
 _INTERIOR = 40
-_SMOOTHING_MM = 1.5  # of the spline, for a point whose examples agree
-_USUAL_VARIANCE_MM2 = 4.0
+_SMOOTHING_MM = 0.5  # of the spline, for a point whose examples agree
 
 
 def tile_grid(shape: tuple[int, int, int]) -> PatchGrid:
@@ -51,9 +50,9 @@ def question(template: Template, design: ExampleDesign, image: Image) -> tuple[n
     return tiles_of(image, marks)
 
 
-def certainty(variance_mm2: np.ndarray) -> np.ndarray:
+def certainty(variance_mm2: np.ndarray, spacing_mm: float) -> np.ndarray:
     """From 0 to 1, by how far the examples behind a prediction disagree."""
-    return 1 / (1 + np.maximum(variance_mm2, 0) / _USUAL_VARIANCE_MM2)
+    return 1 / (1 + np.maximum(variance_mm2, 0) / spacing_mm**2)
 
 
 def interpolated(grid: Grid, answer: np.ndarray) -> Displacement:
