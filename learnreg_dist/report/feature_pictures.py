@@ -47,6 +47,7 @@ def similarity(path: Path, images: Sequence[np.ndarray], features: Sequence[np.n
     point = np.add(np.unravel_index(edges.argmax(), edges.shape), (x // 3, y // 2))
     wanted = template[:, *point]
     correlation = np.tensordot(wanted, subject, 1) / (np.linalg.norm(wanted) * np.linalg.norm(subject, axis=0) + 1e-9)
+    correlation *= images[1] > 0.1
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     titles = "A point of the template", "A subject, after the affine", "Correlation with that point's features"
     for axes, values, title in zip(figure.subplots(1, 3), (*images, correlation.clip(0) ** 4), titles, strict=True):

@@ -33,11 +33,11 @@ _PATCHES_SHOWN = 16
 
 
 def _middle_features(predictor: Predictor, design: FeatureDesign, image: Image, plane: int) -> np.ndarray:
-    """The features of one axial plane, of shape (channels, X, Y)."""
+    """The learned channels of one axial plane, of shape (channels, X, Y)."""
     slab = image.resampled(image.grid.box((0, 0, plane - design.patch // 2), (*image.grid.shape[:2], design.patch)))
     volume, tiles, kept = tiles_of(design, slab)
     answers = [predictor(FEATURES, tile[None])[0] for tile in tiles.cut(volume, kept)]
-    return tiles.blend(answers, kept)[..., design.patch // 2]
+    return tiles.blend(answers, kept)[1:, ..., design.patch // 2]
 
 
 @dataclass(frozen=True)
