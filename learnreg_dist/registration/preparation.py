@@ -43,6 +43,8 @@ def normalised(image: Image) -> Image:
         if np.mean(faces == background) > 0.5:
             values = np.where(values == background, np.percentile(others, 0.1), values).astype(np.float32)
         background = float(np.percentile(others, 0.1))
+    elif others.size and background < 0 <= np.percentile(others, 0.1):  # a filler such as -1000, and no true level
+        background = 0.0
     values = np.subtract(values, np.float32(background), order="C")
     level = bright_level(_thinned(values))
     if not 0 < level < np.inf:

@@ -51,7 +51,13 @@ class Recipe:
             scan = histogram_matched(template, scan, alignment.affine)
         rim_mm = _WHOLE_HEAD_RIM_MM if alignment.whole_head else None
         problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm, device, guide, features)
-        return _REFINERS[self.refiner][0](problem, self.schedule, start)
+        schedule = tuple(map(_stiffened, self.schedule)) if alignment.reversed_contrast else self.schedule
+        return _REFINERS[self.refiner][0](problem, schedule, start)
+
+
+def _stiffened(part: Any) -> Any:
+    """A contrast that was turned over is only roughly the template's, and its fine detail misleads."""
+    return replace(part, field_sigma=0.85, guidance=2 * part.guidance) if isinstance(part, Level) else part
 
 
 def _demons(settings: Settings) -> tuple[Level, ...]:
