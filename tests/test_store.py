@@ -14,7 +14,7 @@ from phantoms import LEARNREG, ROOT, oblique_grid, run, smooth_noise
 
 import learnreg_dist as learnreg
 from learnreg_dist.formats.places import for_each
-from learnreg_dist.geometry import Displacement
+from learnreg_dist.geometry import Displacement, Grid, Image
 from learnreg_dist.settings import FEATURE_KINDS
 from learnreg_dist.store import fields, locking
 from learnreg_dist.store.cohort import CohortStore, key_of
@@ -74,6 +74,21 @@ def test_the_frozen_store_and_model_of_version_1_open_whole():
     for kind in FEATURE_KINDS:
         model = load_model(frozen / kind, [kind])
         assert list(Predictor(model.design, model.weights).networks) == ["features"]
+
+
+@pytest.mark.parametrize(("kind", "network"), [("dictionary", "dictionary"), ("forest", "displacement0")])
+def test_the_frozen_dictionary_and_forest_of_version_1_answer_as_they_did(kind, network):
+    from learnreg_dist.learning.examples import tiles
+    from learnreg_dist.learning.predictors import predictor_of
+
+    frozen = ROOT / "storage" / "frozen" / "v1"
+    model, grid = load_model(frozen / kind, [kind]), Grid.upright((12, 12, 12), 2.0)
+    image = Image(grid, 0.5 + 0.3 * np.sin(np.indices(grid.shape) * 0.7).prod(0))
+    volume, cutter, kept = tiles.tiles_of(image, np.full(grid.shape, 3))
+    answer = cutter.blend(predictor_of(model.design, model.weights)(network, cutter.cut(volume, kept)), kept)
+    np.testing.assert_allclose(
+        answer.mean((1, 2, 3)), json.loads((frozen / "expected.json").read_text())[kind], atol=0.02
+    )
 
 
 def test_a_half_written_subject_is_pending(store_copy):

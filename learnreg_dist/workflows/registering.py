@@ -31,10 +31,10 @@ from .common import ray_session, read_template, require_own_template
 from .progress import Progress
 from .status import SubjectStatus, statuses
 
-# Measured with a 1 mm template on one core of a 2023 server; see docs/benchmarks.md. Both grow with its voxels.
-_MEASURED_VOXELS, _START_UP_SECONDS = 4.6e6, 15.0
-_PREDICTION_SECONDS, _OTHER_SECONDS = 2.5, 1.2
-_REFINER_SECONDS = {"none": 0.0, "demons": 3.0, "lddmm": 10.0, "hammer": 15.0}
+# Seconds with a 1 mm template, on one core of the machine that docs/benchmarks.md describes. They grow with its voxels.
+_MEASURED_VOXELS, _START_UP_SECONDS = 4.6e6, 25.0
+_PREDICTION_SECONDS, _OTHER_SECONDS = 3.0, 2.5
+_REFINER_SECONDS = {"none": 0.0, "demons": 3.5, "lddmm": 6.0, "hammer": 12.0}
 _BYTES = {"none": 1.3e6, "demons": 7e6, "lddmm": 1.3e6, "hammer": 1.3e6}
 _UNCERTAINTY_BYTES = 6e6
 
