@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from itertools import repeat
+from multiprocessing import get_context
 from pathlib import Path
 
 from common import LEARNREG, learnreg, print_table
@@ -19,6 +20,7 @@ from phantoms import brain, save, subject
 
 import learnreg_dist
 from learnreg_dist.formats.sources import Source
+from learnreg_dist.runtime.environment import FOR_WORKERS, environment
 from learnreg_dist.store.cohort import CohortStore, key_of
 
 
@@ -33,11 +35,11 @@ class Meter(learnreg_dist.Progress):
 
 
 def measure(call: dict) -> None:
-    """One run. The first and the last subjects are left out, as workers start and stop during them."""
+    """One run. The first subjects are left out, as Ray and the workers start during them."""
     meter, edge = Meter(), call.pop("edge")
     rows = learnreg_dist.register(**call | {"settings": learnreg_dist.Settings(**call["settings"])}, progress=meter)
     assert all(row.state == "done" for row in rows)
-    marks = meter.marks[edge : len(meter.marks) - call["workers"] + 1]
+    marks = meter.marks[edge:]
     seconds, cpu = ((marks[-1][kind] - marks[0][kind]) / (len(marks) - 1) for kind in (0, 1))
     peak = int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) // 1024
     print(json.dumps({"seconds": seconds, "cpu": cpu, "peak": peak}))
@@ -59,7 +61,7 @@ def small_scans(work: Path) -> tuple[Path, list[Path]]:
 
 def subjects(arguments: argparse.Namespace) -> None:
     template, scans = small_scans(arguments.work)
-    call = {"template": str(template), "settings": {"init": "none", "refine": "none"}, "workers": 2, "edge": 20}
+    call = {"template": str(template), "settings": {"init": "none", "refine": "none"}, "workers": 2, "edge": 150}
     rows = []
     for count in arguments.counts:
         run = measured(arguments.work, scans, count, **call)
@@ -67,19 +69,36 @@ def subjects(arguments: argparse.Namespace) -> None:
     print_table(["subjects", "ms a subject", "driver's CPU, ms a subject", "driver's peak, MiB"], rows)
 
 
+def _without_ray(scans: list[Path]) -> float:
+    """Seconds for the same stages in a plain process, less its first scan. It shows how well the machine itself scales."""
+    from in_process import Method
+
+    from learnreg_dist.formats.templates import default_template
+    from learnreg_dist.store.models import BUNDLED
+    from learnreg_dist.workflows.common import read_template
+
+    method, times = Method(read_template(default_template(), 1.0)[1], BUNDLED), []
+    for scan in scans:
+        method.predict(scan).refined()
+        times.append(time.perf_counter())
+    return (times[-1] - times[0]) / (len(scans) - 1)
+
+
 def workers(arguments: argparse.Namespace) -> None:
     scans, rows = sorted(arguments.scans.absolute().glob("*_T1w.nii.gz"))[:4], []
     for count in (1, 2):  # each worker does the same scans, and its first is left out
         listed = [scan for scan in scans for _ in range(count)]
         run = measured(arguments.work, listed, arguments.each * count, settings={}, workers=count, edge=count)
-        rows.append([count, run["seconds"], f"{1000 * run['cpu']:.1f}"])
+        with environment(**FOR_WORKERS), get_context("spawn").Pool(count) as pool:
+            plain = 1 / sum(1 / seconds for seconds in pool.map(_without_ray, [scans] * count))
+        rows.append([count, run["seconds"], plain, f"{1000 * run['cpu']:.1f}"])
     sizes = [
         path.stat().st_size
         for path in (arguments.work / f"{arguments.each}-1").glob("subjects/*/**/*")
         if path.is_file()
     ]
-    print_table(["workers", "seconds a subject", "driver's CPU, ms a subject"], rows)
-    print(f"Ratio of throughputs: {rows[0][1] / rows[1][1]:.2f}")
+    print_table(["workers", "seconds a subject", "in plain processes", "driver's CPU, ms a subject"], rows)
+    print(f"Ratio of throughputs: {rows[0][1] / rows[1][1]:.2f}; in plain processes {rows[0][2] / rows[1][2]:.2f}")
     print(f"Store: {sum(sizes) / arguments.each / 1e6:.1f} MB a subject")
 
 
