@@ -70,7 +70,7 @@ def subjects(arguments: argparse.Namespace) -> None:
 
 
 def _without_ray(scans: list[Path]) -> float:
-    """Seconds for the same stages in a plain process, less its first scan. It shows how well the machine itself scales."""
+    """Seconds for the same stages in a plain process, less its first scan: how well the machine itself scales."""
     from in_process import Method
 
     from learnreg_dist.formats.templates import default_template
