@@ -137,3 +137,9 @@ def test_a_dry_run_lists_problems_and_estimates_and_writes_nothing(tmp_path):
     assert "to do     good" in printed
     assert "Estimated time" in printed
     assert not (tmp_path / "out").exists()
+
+
+def test_a_list_that_is_only_partly_utf8_is_refused_and_not_garbled(tmp_path):
+    (tmp_path / "list.csv").write_bytes("subject,image\nMüller,1.nii\n".encode() + b"Zo\xeb,2.nii")
+    with pytest.raises(UsageError, match="save it as UTF-8"):
+        found(tmp_path / "list.csv")

@@ -21,7 +21,7 @@ _BIOBANK = re.compile(r"(\d+)_20252_(\d+)_(\d+)\.zip", re.IGNORECASE)
 _BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
 _ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|dseg|mask)")
 _ANAT = re.compile(r"/sub-[^/]*(/ses-[^/]*)?/anat")
-_MONTHS = re.compile(r"\d+([.,]\d*)?|[.,]\d+")
+_MONTHS = re.compile(r"(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d\d?)?")
 _MISSING = ("", "n/a", "na", "nan")
 
 

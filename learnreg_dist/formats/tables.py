@@ -57,7 +57,8 @@ def read_text(path: Place) -> str:
     encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:200]:
         encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    partly_utf8 = not data.decode("utf-8", "ignore").isascii()  # read as Windows-1252, that part would be garbled
+    for encoding in encodings or (["utf-8"] if partly_utf8 else ["cp1252"]):
         try:
             return data.decode(encoding).rstrip("\x1a\0")
         except UnicodeDecodeError:
