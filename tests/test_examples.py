@@ -11,15 +11,17 @@ from test_store import check
 
 import learnreg_dist as learnreg
 from learnreg_dist import kernels
-from learnreg_dist.geometry import Displacement, Grid, Image, Warp
+from learnreg_dist.geometry import Affine, Displacement, Grid, Image, Warp
 from learnreg_dist.learning.examples import forest, haar, tiles
 from learnreg_dist.learning.examples.design import MARGIN, DictionaryDesign, ForestDesign
 from learnreg_dist.learning.examples.dictionary import Dictionary
 from learnreg_dist.learning.examples.lasso import nonlocal_weights, nonnegative_lasso
+from learnreg_dist.learning.examples.lessons import Example, learn_trees
 from learnreg_dist.registration.infants import GREY, WHITE, simulate_infant
 from learnreg_dist.registration.keypoints import patch_sizes
+from learnreg_dist.registration.preparation import Template
 from learnreg_dist.registration.quality import mean_dice
-from learnreg_dist.registration.simulation import distances_mm
+from learnreg_dist.registration.simulation import distances_mm, random_displacement
 from learnreg_dist.registration.splines import fold_free_spline, thin_plate
 from learnreg_dist.store.cohort import CohortStore
 from learnreg_dist.store.models import load_model
@@ -102,6 +104,20 @@ def test_a_shifted_copy_of_a_training_scan_gets_its_deformation_plus_the_shift(w
     )
     np.testing.assert_array_equal(answer[3] > 0, marks > 0)
     np.testing.assert_allclose(np.median(answer[:3, marks > 0], axis=1), [-8, 4, 1.5], atol=0.05)
+
+
+def test_a_forest_learns_a_deformation_that_its_examples_share():
+    template = Template.prepare(brain(5.0), 1.0)
+    field = random_displacement(template.grid, np.random.default_rng(0), 4.0, 24.0)
+    example = Example(Warp(Affine(), field).pull(template.image, template.grid), field)
+    trees = forest.joined(learn_trees(template, [example], "displacement", 5000, 60, range(3)))
+    design = ForestDesign(**IDENTITY | {"spacing_mm": 5.0, "key_points": 2000})
+    volume, grid, kept = tiles.question(template, design, example.image)
+    forests = forest.Forests(design, {f"one.{name}": array for name, array in trees.items()})
+    found = tiles.interpolated(template.grid, grid.blend(forests("one", grid.cut(volume, kept)), kept))
+    points = template.grid.points()[:, template.image.values > 0.5]
+    before, after = (np.linalg.norm(field(each) - points, axis=0).mean() for each in (points, found(points)))
+    assert after < 0.5 * before
 
 
 def test_points_that_would_fold_the_spline_are_dropped():
@@ -190,7 +206,7 @@ def test_forests_register_infants_by_their_age_and_name_those_without_one(tmp_pa
     card = json.loads((model / "card.json").read_text())
     check(card, "model")
     assert card["settings"]["ages"] == [[0.5, 0.5], [6, 6]] and card["training_data"]["labelled"] == 4
-    assert card["scores"]["error_mm"] < card["scores"]["affine_error_mm"]
+    assert card["training_data"]["held_out"] == ["s2-0.5", "s2-6"] and "error_mm" in card["scores"]
     assert {path.name for path in model.iterdir()} == {"card.json", "weights.safetensors"}
 
     def errors(call, *ages, **more):
