@@ -188,7 +188,7 @@ def _pickle(folder):
         (_truncate, "damaged"),
         (_pickle, "damaged"),
         (_edit(settings={"width": 8}), "damaged"),
-        (_edit(kind="forest"), "a forest model"),
+        (_edit(kind="sae"), "a sae model"),
         (_edit(format_version=2), "format version is 2"),
         (lambda folder: (folder / "card.json").write_text("[1"), "damaged"),
         (lambda folder: (folder / "weights.safetensors").unlink(), "not a model"),
