@@ -1,5 +1,6 @@
 """`learnreg train`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,7 +34,12 @@ def _numbers(flag: str, text: str, kind: type) -> tuple:
         ) from None
 
 
-def _conclude(model: "TrainedModel", out: Path, flag: str) -> None:
+def _train(workflow: Callable[..., "TrainedModel"], flag: str, inputs: Inputs, out: Path, **options: object) -> None:
+    """`flag` is how `register` takes the model."""
+    from .terminal import shown_progress
+
+    with shown_progress() as progress:
+        model = workflow(inputs, out, progress=progress, **options)
     if model.scores:
         print("On people not trained on:", ", ".join(f"{name} {value:.3f}" for name, value in model.scores.items()))
     print(f"The model is in {out}. Use it with `learnreg register {flag} {out}`.")
@@ -93,13 +99,10 @@ def momentum(
         credit=credit,
     )
     from ..workflows.training_momentum import train_momentum
-    from .terminal import shown_progress
 
-    with shown_progress() as progress:
-        model = train_momentum(
-            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
-        )
-    _conclude(model, out, "--init")
+    _train(
+        train_momentum, "--init", inputs, out, template=template, settings=settings, workers=workers, address=address
+    )
 
 
 @app.command()
@@ -126,13 +129,10 @@ def dictionary(
         minutes=minutes, weights=weights, extend=extend, labels=labels, validation=validation, seed=seed, credit=credit
     )
     from ..workflows.training_examples import train_dictionary
-    from .terminal import shown_progress
 
-    with shown_progress() as progress:
-        model = train_dictionary(
-            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
-        )
-    _conclude(model, out, "--init")
+    _train(
+        train_dictionary, "--init", inputs, out, template=template, settings=settings, workers=workers, address=address
+    )
 
 
 @app.command()
@@ -167,13 +167,17 @@ def forest(
         credit=credit,
     )
     from ..workflows.training_examples import train_forest
-    from .terminal import shown_progress
 
-    with shown_progress() as progress:
-        model = train_forest(
-            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
-        )
-    _conclude(model, out, f"--init {out} --synthesis")
+    _train(
+        train_forest,
+        f"--init {out} --synthesis",
+        inputs,
+        out,
+        template=template,
+        settings=settings,
+        workers=workers,
+        address=address,
+    )
 
 
 def features(
@@ -210,13 +214,17 @@ def features(
         credit=credit,
     )
     from ..workflows.training_features import train_features
-    from .terminal import shown_progress
 
-    with shown_progress() as progress:
-        model = train_features(
-            inputs, out, template=template, settings=settings, workers=workers, address=address, progress=progress
-        )
-    _conclude(model, out, "--metric ssd --features")
+    _train(
+        train_features,
+        "--metric ssd --features",
+        inputs,
+        out,
+        template=template,
+        settings=settings,
+        workers=workers,
+        address=address,
+    )
 
 
 for _kind, _what in {

@@ -219,6 +219,11 @@ def find_subjects(inputs: Sequence[Place], participants: Sequence[str] = (), con
     return subjects
 
 
+def without_ages(subjects: Iterable[Subject]) -> list[Subject]:
+    """For work that no age steers, so that a changed or unreadable one does not count."""
+    return [replace(each, age=None) if each.age else each for each in subjects]
+
+
 def with_companions(scan: Place) -> Subject:
     """A lone scan, such as a template, with the labels that lie beside it."""
     (alone,) = _in_input(scan, "T1w")

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ..errors import LearnregError, ScanError, UsageError
-from ..formats.cohort import Subject, find_subjects, refuse_clashes
+from ..formats.cohort import Subject, find_subjects, refuse_clashes, without_ages
 from ..formats.headers import read_header
 from ..formats.places import Place, for_each, is_address, local, place
 from ..formats.sources import Source
@@ -82,7 +82,7 @@ class _Call:
             require_own_template(each, path, image)
         model, synthesis = _only(model, "displacement"), _only(synthesis, "appearance")
         if not any(getattr(each.design, "ages", None) for each in (model, synthesis) if each):
-            subjects = [replace(each, age=None) if each.age else each for each in subjects]
+            subjects = without_ages(subjects)
         described = {
             "template": Source(str(path)).checksum(),
             "preset": settings.preset,

@@ -1,8 +1,8 @@
 """Making a dictionary, or growing forests, from a cohort's own registrations."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import product, takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..errors import LearnregError, ScanError, UsageError
-from ..formats.cohort import Subject, find_subjects, with_companions
+from ..formats.cohort import Subject, find_subjects, with_companions, without_ages
 from ..formats.places import Place, local, place
 from ..formats.templates import default_template, fingerprint, space_of
 from ..formats.volumes import read_labels
@@ -75,6 +75,8 @@ class _Examples(Syllabus, Generic[AnySettings]):
         self, store: TrainingStore, design: ExampleDesign, weights: dict[str, np.ndarray], scans: dict[str, Any]
     ) -> dict[str, float]:
         """The mean distance from where registration put the brain's points, with the prediction and without it."""
+        if not scans:
+            return {}
         predictor, errors = predictor_of(design, weights), []
         grid = self.template.at(design.spacing_mm).grid
         points = grid.points()[:, self.template.brain(design.spacing_mm) > 0.5]
@@ -178,10 +180,6 @@ def _ids_in(dictionary: Model) -> list[str]:
     return dictionary.card["training_data"]["subjects"]
 
 
-def _without_ages(subjects: Iterable[Subject]) -> list[Subject]:
-    return [replace(each, age=None) for each in subjects]
-
-
 def train_dictionary(
     inputs: PathLike | Sequence[PathLike],
     out: PathLike,
@@ -194,7 +192,7 @@ def train_dictionary(
 ) -> TrainedModel:
     """Register scans, and keep them with their deformations, for `Settings(init=out)`. The model holds the scans."""
     out, settings, progress = local(out).absolute(), settings or DictionarySettings(), progress or Progress()
-    path, subjects, earlier = place(template or default_template()), _without_ages(find_subjects(paths(inputs))), None
+    path, subjects, earlier = place(template or default_template()), without_ages(find_subjects(paths(inputs))), None
     require_workers(workers)
     if settings.extend:
         earlier = load_model(local(settings.extend), [DictionaryDesign.kind])

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ... import kernels
+from ...registration.keypoints import patches_around
 from .design import DICTIONARY, MARGIN, DictionaryDesign
 from .lasso import nonlocal_weights, nonnegative_lasso
 from .tiles import IMAGE, INDICES, MARKS, certainty, marked_voxels
@@ -116,6 +117,6 @@ class Dictionary:
             sizes = tile[MARKS, *voxels].astype(int)
             for size in np.unique(sizes).tolist():
                 some = voxels[:, sizes == size]
-                patches = np.lib.stride_tricks.sliding_window_view(tile[IMAGE], (size,) * 3)[*(some - size // 2)]
+                patches = patches_around(tile[IMAGE], some, size)
                 answer[:, *some] = self.predict(patches, tile[INDICES][:, *some].astype(int))
         return answers
