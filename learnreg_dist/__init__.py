@@ -7,20 +7,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import LearnregError, ScanError, UsageError
-from .settings import DictionarySettings, FeatureSettings, ForestSettings, Settings, TrainingSettings
+from .settings import DictionarySettings, FeatureSettings, ForestSettings, Settings, TrainingSettings, VaeSettings
 
 if TYPE_CHECKING:
     from .workflows.applying import apply
     from .workflows.demonstrating import demo
     from .workflows.exporting import export
     from .workflows.forgetting import forget
+    from .workflows.planning import plan
     from .workflows.progress import Progress
-    from .workflows.registering import plan, register
+    from .workflows.registering import register
     from .workflows.reporting import write_report
     from .workflows.status import SubjectStatus, status
     from .workflows.training_examples import train_dictionary, train_forest
     from .workflows.training_features import train_features
     from .workflows.training_momentum import train_momentum
+    from .workflows.training_vae import train_vae
 
 __all__ = [
     "DictionarySettings",
@@ -33,6 +35,7 @@ __all__ = [
     "SubjectStatus",
     "TrainingSettings",
     "UsageError",
+    "VaeSettings",
     "apply",
     "demo",
     "export",
@@ -44,6 +47,7 @@ __all__ = [
     "train_features",
     "train_forest",
     "train_momentum",
+    "train_vae",
     "write_report",
 ]
 
@@ -54,13 +58,14 @@ _WORKFLOWS = {
     "demo": "demonstrating",
     "export": "exporting",
     "forget": "forgetting",
-    "plan": "registering",
+    "plan": "planning",
     "register": "registering",
     "status": "status",
     "train_dictionary": "training_examples",
     "train_features": "training_features",
     "train_forest": "training_examples",
     "train_momentum": "training_momentum",
+    "train_vae": "training_vae",
     "write_report": "reporting",
 }
 

@@ -11,7 +11,7 @@ REFINERS = ("demons", "lddmm", "hammer", "none")
 METRICS = ("lncc", "ssd", "mi")
 FEATURE_KINDS = ("sae", "isa", "pca", "kmeans")
 WEIGHTINGS = ("sparse", "nonlocal")
-UNCERTAINTIES = ("dropout",)
+UNCERTAINTIES = ("dropout", "hessian")
 
 TIMEOUT_MINUTES = 60.0
 """For one attempt at one subject."""
@@ -50,10 +50,14 @@ class Settings:
     features: str | None = _folder(None)
     """The folder of a feature model. The refiner then compares its features, not intensities."""
     synthesis: str | None = _folder(None)
-    """The folder of forests, which give each scan the template's appearance before it is matched."""
+    """The folder of a model that changes each scan before it is matched: a VAE, a dictionary or forests."""
+    weighting: bool = True
+    """Whether the metric counts for less where a VAE's quasi-normal images disagree."""
     uncertainty: str | None = _one_of(UNCERTAINTIES, None)
     samples: int = 8
-    """Samples of the network, for `uncertainty="dropout"`."""
+    """Samples of the network for `uncertainty="dropout"`, and of a VAE."""
+    modes: int = 600
+    """Of the Hessian, for `uncertainty="hessian"`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "init", str(self.init))
@@ -66,6 +70,8 @@ class Settings:
             raise UsageError("features are for a refiner, and there is none; choose one, or another preset")
         if self.samples < 2:
             raise UsageError("a variance needs at least 2 samples")
+        if self.modes < 1:
+            raise UsageError("the Hessian needs at least 1 mode")
 
     @property
     def refiner(self) -> str:
@@ -106,6 +112,22 @@ class FeatureSettings:
         _require_course(self.minutes, self.validation, self.seed)
         if self.patches < 100:
             raise UsageError("at least 100 patches must be drawn from each scan")
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaeSettings:
+    """How the encoder-decoder that removes lesions is trained."""
+
+    minutes: float = 20.0
+    width: int = 24
+    validation: float = 0.1
+    seed: int = 0
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        _require_course(self.minutes, self.validation, self.seed)
+        if not 0 < self.width <= 1024:
+            raise UsageError("the width must be from 1 to 1024")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,6 +193,8 @@ class TrainingSettings:
     """Whether the scans' labels, where they have any, steer the training."""
     anatomy: bool = False
     """Whether a network first learns to recognise the labelled regions, and then guides prediction and refinement."""
+    start: str | None = _folder(None, "bundled")
+    """`bundled`, or a momentum model of the same design, whose weights are trained further."""
     cross_contrast: bool = False
     architecture: str = _one_of(("compact", "thesis"), "compact")
     output: str = _one_of(("momentum", "velocity", "displacement"), "momentum")
@@ -183,6 +207,7 @@ class TrainingSettings:
     credit: str = ""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "start", None if self.start is None else str(self.start))
         _require_choices(self)
         _require_course(self.minutes, self.validation, self.seed)
         if self.output != "momentum" and self.chosen_loss != "targets":

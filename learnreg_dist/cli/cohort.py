@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..settings import METRICS, PRESETS, REFINERS, TIMEOUT_MINUTES, Settings
+from ..settings import METRICS, PRESETS, REFINERS, TIMEOUT_MINUTES, UNCERTAINTIES, Settings
 from .options import Address, Inputs, Store, Template, Workers
 
 
@@ -19,9 +19,15 @@ def register(
     refine: Annotated[str | None, Option(metavar="|".join(REFINERS), help="Overrides the preset's refiner.")] = None,
     metric: Annotated[str, Option(metavar="|".join(METRICS), help="What the refiner compares.")] = Settings.metric,
     features: Annotated[str | None, Option(metavar="MODEL", help="Refine on learned features.")] = None,
-    synthesis: Annotated[str | None, Option(metavar="MODEL", help="Give scans the template's appearance.")] = None,
-    uncertainty: Annotated[str | None, Option(metavar="dropout", help="Keep the variance of the prediction.")] = None,
-    samples: Annotated[int, Option(metavar="N", help="Samples for --uncertainty dropout.")] = Settings.samples,
+    synthesis: Annotated[
+        str | None, Option(metavar="MODEL", help="Take lesions out, or give scans the template's appearance.")
+    ] = None,
+    weighting: Annotated[bool, Option(help="Match less where a VAE is unsure.")] = Settings.weighting,
+    uncertainty: Annotated[
+        str | None, Option(metavar="|".join(UNCERTAINTIES), help="Keep how far the result can be trusted.")
+    ] = None,
+    samples: Annotated[int, Option(metavar="N", help="For dropout, and for a VAE.")] = Settings.samples,
+    modes: Annotated[int, Option(metavar="N", help="For the Hessian.")] = Settings.modes,
     participant_label: Annotated[
         list[str] | None,
         Option(metavar="LABEL", help="Only this participant. Repeat it, or separate labels by commas."),
@@ -32,7 +38,9 @@ def register(
     timeout_minutes: Annotated[
         float, Option(metavar="N", help="Give up an attempt at a subject after this long.")
     ] = TIMEOUT_MINUTES,
-    dashboard: Annotated[bool, Option(help="Serve Ray's dashboard on this machine.")] = True,
+    dashboard: Annotated[
+        bool | None, Option(help="Serve Ray's dashboard on this machine.", show_default="for runs of over 3 minutes")
+    ] = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="List subjects, header problems, time and disk; do nothing.")
     ] = False,
@@ -47,14 +55,16 @@ def register(
         synthesis=synthesis,
         uncertainty=uncertainty,
         samples=samples,
+        weighting=weighting,
+        modes=modes,
     )
     participants = [label.strip() for labels in participant_label or () for label in labels.split(",")]
-    from ..workflows import registering
+    from ..workflows import planning, registering
     from . import summaries
     from .terminal import shown_progress
 
     if dry_run:
-        plan = registering.plan(
+        plan = planning.plan(
             inputs,
             out,
             template=template,

@@ -1,5 +1,6 @@
 """The entry point: the commands, and how errors become exit statuses."""
 
+import gc
 import signal
 import sys
 
@@ -33,6 +34,7 @@ app.add_typer(train.app, name="train")
 
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that what was started is stopped
+    gc.set_threshold(20_000)  # imports make many objects and no garbage
     try:
         app(prog_name="learnreg")
     except (LearnregError, OSError) as error:
@@ -40,3 +42,5 @@ def main() -> None:
 
         print(f"learnreg: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+    finally:
+        gc.freeze()  # spares a last search of them all

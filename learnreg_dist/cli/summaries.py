@@ -12,7 +12,7 @@ from ..store.index import without_collection
 from .terminal import console, duration, printable
 
 if TYPE_CHECKING:
-    from ..workflows.registering import Plan
+    from ..workflows.planning import Plan
     from ..workflows.status import SubjectStatus
 
 _MOST_LINES = 50

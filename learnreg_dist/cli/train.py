@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from ..errors import UsageError
-from ..settings import DictionarySettings, FeatureSettings, ForestSettings
+from ..settings import DictionarySettings, FeatureSettings, ForestSettings, VaeSettings
 from ..settings import TrainingSettings as Default
 from .options import Address, Inputs, Template, Workers
 
@@ -65,6 +65,7 @@ def momentum(
     anatomy: Annotated[
         bool, Option("--anatomy", help="Also learn to recognise the labelled regions, and register by them.")
     ] = Default.anatomy,
+    start: Annotated[str | None, Option(metavar="bundled|MODEL", help="Train this model further.")] = Default.start,
     cross_contrast: Annotated[
         bool, Option("--cross-contrast", help="Show the network each subject's T2 scan, with targets from its T1.")
     ] = Default.cross_contrast,
@@ -87,6 +88,7 @@ def momentum(
         loss=loss,
         labels=labels,
         anatomy=anatomy,
+        start=start,
         cross_contrast=cross_contrast,
         architecture=architecture,
         output=output,
@@ -177,6 +179,28 @@ def forest(
         settings=settings,
         workers=workers,
         address=address,
+    )
+
+
+@app.command()
+def vae(
+    inputs: Inputs,
+    out: Out,
+    template: Template = None,
+    minutes: Minutes = VaeSettings.minutes,
+    width: Annotated[int, Option(help="Channels in the first layer.")] = VaeSettings.width,
+    validation: Validation = VaeSettings.validation,
+    seed: Seed = VaeSettings.seed,
+    credit: Credit = VaeSettings.credit,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Learn to take lesions out of scans, from healthy ones or from patients with a list's `lesion` column."""
+    settings = VaeSettings(minutes=minutes, width=width, validation=validation, seed=seed, credit=credit)
+    from ..workflows.training_vae import train_vae
+
+    _train(
+        train_vae, "--synthesis", inputs, out, template=template, settings=settings, workers=workers, address=address
     )
 
 

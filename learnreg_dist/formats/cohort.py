@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import ScanError, UsageError
-from ..geometry import Image
+from ..geometry import Grid, Image, LabelMap
 from . import tables
 from .bids import Name, is_named, participant_of
 from .places import Place, is_address, is_there, place
@@ -16,6 +16,7 @@ from .sources import Source, image_stem
 from .volumes import read_mask, read_scan
 
 CONTRASTS = ("T1w", "T2w")
+LESION = "lesion"
 
 _BIOBANK = re.compile(r"(\d+)_20252_(\d+)_(\d+)\.zip", re.IGNORECASE)
 _BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
@@ -40,6 +41,13 @@ class Age:
         return hashlib.sha256(self.text.encode()).hexdigest()
 
 
+class Lesion(Source):
+    """Its stamp tells it from a brain mask, so that a file that moves between those columns is a changed input."""
+
+    def stamp(self) -> str:
+        return f"{LESION} {super().stamp()}"
+
+
 @dataclass(frozen=True)
 class Subject:
     id: str
@@ -51,6 +59,7 @@ class Subject:
     person: str | None = None
     listed_at: str | None = None
     age: Age | None = None
+    lesion: Source | None = None
 
     @property
     def participant(self) -> str:
@@ -59,7 +68,7 @@ class Subject:
     @property
     def steering(self) -> list[Source]:
         """The files that a registration depends on."""
-        return [source for source in (self.image, self.mask) if source]
+        return [source for source in (self.image, self.mask, self.lesion) if source]
 
     @property
     def inputs(self) -> list[Source | Age]:
@@ -73,6 +82,15 @@ class Subject:
         if not _MONTHS.fullmatch(self.age.text):
             raise ScanError(f"{self.listed_at}: the age is {self.age.text!r}; give a number of months, as in 0.5")
         return float(self.age.text.replace(",", "."))
+
+    def read_lesion(self, scan: Grid) -> LabelMap | None:
+        """On the scan's grid. An empty mask is that of a patient without a lesion."""
+        mask = read_mask(self.lesion, may_be_empty=True) if self.lesion else None
+        if mask is None or not mask.labels.any():
+            return None
+        if not (mask := mask.resampled(scan)).labels.any():
+            raise ScanError(f"{self.lesion}: the lesion does not overlap {self.image}")
+        return mask
 
     def read(self) -> tuple[Image, list[str]]:
         """The scan, blanked outside its mask if it has one, and the warnings."""
@@ -158,11 +176,12 @@ def _in_list(path: Place) -> Iterator[Subject]:
         )
 
     for row in tables.read_table(path, ("subject", "image")).rows:
-        image, labels, mask, t2 = (source(row, column) for column in ("image", "labels", "mask", "t2"))
+        image, labels, mask, t2, found = (source(row, name) for name in ("image", "labels", "mask", "t2", "lesion"))
         if not row.cells["subject"] or image is None:
             raise UsageError(f"{row.where}: the {'image' if row.cells['subject'] else 'subject'} cell is empty")
         age = None if row.cells.get("age", "").lower() in _MISSING else Age(row.cells["age"])
-        yield Subject(row.cells["subject"], image, labels, mask, t2, row.cells.get("person") or None, row.where, age)
+        person, lesion = row.cells.get("person") or None, found and Lesion(found.path)
+        yield Subject(row.cells["subject"], image, labels, mask, t2, person, row.where, age, lesion)
 
 
 def _in_input(path: Place, contrast: str) -> list[Subject]:

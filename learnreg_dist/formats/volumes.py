@@ -82,13 +82,13 @@ def read_labels(source: Source) -> LabelMap:
     return labels
 
 
-def read_mask(source: Source) -> LabelMap:
+def read_mask(source: Source, *, may_be_empty: bool = False) -> LabelMap:
     """1 where the file is above 0; or above a half, if it holds probabilities."""
     header = read_header(source).require_one_volume()
     (values,) = (np.nan_to_num(scaled(header, stored)) for stored in stored_volumes(header))
-    if not values.max() > 0:
+    if not values.max() > 0 and not may_be_empty:
         raise source.error("the mask is empty")
-    return LabelMap(header.grid, (values > min(values.max(), 1) / 2).astype(np.uint8, order="C"))
+    return LabelMap(header.grid, (values > np.clip(values.max(), 0, 1) / 2).astype(np.uint8, order="C"))
 
 
 @contextmanager

@@ -12,8 +12,9 @@ from types import ModuleType
 import numpy as np
 
 from .positions import Array, Positions, Shape
+from .threads import on_threads
 
-__all__ = ["Array", "Positions", "Shape"]
+__all__ = ["Array", "Positions", "Shape", "on_threads"]
 
 _GAUSSIAN_REACH = 3.0  # in standard deviations
 

@@ -9,10 +9,11 @@ from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from .. import kernels
-from ..geometry import Affine, Displacement, Grid, Image, LabelMap, Warp, compose
+from ..geometry import Affine, Displacement, Grid, Image, LabelMap, Warp
 from ..registration.matching import ImageMatch, LabelMatch, Match
 from ..registration.metrics import LocalCorrelation
 from ..registration.preparation import bright_level
+from ..registration.simulation import inflation
 from .anatomy import SPACING_MM, Frame, tissue_points
 
 _WHOLE_HEAD_TEMPLATES, _WHOLE_HEAD_SUBJECTS = 0.04, 0.3
@@ -109,26 +110,20 @@ def upright(scan: TrainingScan, spacing_mm: float, random: Generator | None = No
     return scan.warped(Warp(Affine(), Displacement.identity(grid)), grid)
 
 
-def _with_larger_ventricles(scan: TrainingScan, random: Generator) -> TrainingScan:
+def with_larger_ventricles(scan: TrainingScan, brain: np.ndarray, random: Generator) -> TrainingScan:
     """Inflate the dark spaces deep in the brain, as age and disease do."""
-    brain = Image(scan.image.grid, _brain(scan, tight=False))
-    dark = scan.image.values < 0.38 * bright_level(scan.image.values[brain.values > 0])
-    deep = Image(brain.grid, dark & (brain.smoothed(11.0).values > 0.985)).coarsened(4.0)
-    source = deep.smoothed(random.uniform(4, 8)).channels
-    pull = kernels.weighted_gradient(source, np.ones_like(source))
-    pull *= random.uniform(0.15, 0.5) / max(kernels.longest(pull), 1e-6)
-    growth = Displacement.from_voxels(deep.grid, pull)
-    for _ in range(2):
-        growth = compose(growth, growth)
-    return scan.warped(Warp(Affine(), growth), scan.image.grid)
+    grid = scan.image.grid
+    dark = Image(grid, brain & (scan.image.values < 0.38 * bright_level(scan.image.values[brain]))).coarsened(4.0)
+    deep = Image(dark.grid, dark.values * (Image(grid, brain).coarsened(4.0).smoothed(11.0).values > 0.985))
+    growth = inflation(deep.smoothed(random.uniform(4, 8)), 16 * random.uniform(0.15, 0.5))
+    return scan.warped(Warp(Affine(), growth), grid)
 
 
-def _restyled(scan: TrainingScan, random: Generator, *, blur: bool = False) -> Image:
-    """What the network is shown, with another contrast curve, sharpness, bias field and noise level."""
-    assert scan.shown
-    image, knots = scan.shown, np.array([0, 0.04, 0.25, 0.5, 0.75, 1.0, 1.5])
-    if scan.labels and random.random() < _UNEVEN_REGIONS:  # as other sequences, and lesions, light them
-        gains = np.exp(random.normal(0, 0.08, 1009))[scan.labels.labels % np.int64(1009)]
+def restyled(image: Image, random: Generator, labels: LabelMap | None = None, *, blur: bool = False) -> Image:
+    """The image with another contrast curve, sharpness, bias field and noise level."""
+    knots = np.array([0, 0.04, 0.25, 0.5, 0.75, 1.0, 1.5])
+    if labels and random.random() < _UNEVEN_REGIONS:  # as other sequences, and lesions, light them
+        gains = np.exp(random.normal(0, 0.08, 1009))[labels.labels % np.int64(1009)]
         image = Image(image.grid, image.values * Image(image.grid, gains).smoothed(2.0).values)
     levels = np.cumsum([0, *np.diff(knots ** np.exp(random.normal(-0.1, 0.25))) * np.exp(random.normal(0, 0.2, 6))])
     levels /= levels[-2]
@@ -151,7 +146,7 @@ def plain_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float) -> 
 
 def varied_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float, random: Generator) -> Pair:
     if random.random() < _ENLARGED_VENTRICLES:
-        moving = _with_larger_ventricles(moving, random)
+        moving = with_larger_ventricles(moving, _brain(moving, tight=False), random)
     tight = random.random(2) < 0.6
     whole_template = random.random() < _WHOLE_HEAD_TEMPLATES
     whole_subject = whole_template or random.random() < _WHOLE_HEAD_SUBJECTS
@@ -162,16 +157,19 @@ def varied_pair(fixed: TrainingScan, moving: TrainingScan, spacing_mm: float, ra
     fixed = upright(fixed, spacing_mm, random)
     centre = moving.image.grid.corners().mean(1)
     slip = Affine.taking(centre, centre + random.normal(0, 0.7, 3), np.eye(3) + random.normal(0, 0.008, (3, 3)))
+    assert fixed.shown and moving.shown
     return Pair(
-        replace(fixed, shown=_restyled(fixed, random, blur=random.random() < _BLURRED_TEMPLATES)),
-        replace(moving, shown=_restyled(moving, random), template_to_scan=slip @ moving.template_to_scan),
+        replace(fixed, shown=restyled(fixed.shown, random, fixed.labels, blur=random.random() < _BLURRED_TEMPLATES)),
+        replace(
+            moving, shown=restyled(moving.shown, random, moving.labels), template_to_scan=slip @ moving.template_to_scan
+        ),
     )
 
 
 def varied_crops(scan: TrainingScan, random: Generator) -> Iterator[tuple[Image, LabelMap, Frame]]:
     """Parts of a labelled scan, each as it might lie in another template, with that template's frame."""
     if random.random() < _ENLARGED_VENTRICLES:
-        scan = _with_larger_ventricles(scan, random)
+        scan = with_larger_ventricles(scan, _brain(scan, tight=False), random)
     scan = stripped(scan, random.random() < 0.6, keep_head=random.random() < _WHOLE_HEAD_SUBJECTS)
     brain = tissue_points(scan.image)
     while True:
@@ -184,8 +182,7 @@ def varied_crops(scan: TrainingScan, random: Generator) -> Iterator[tuple[Image,
         grid = Grid.upright((_CROP_VOXELS,) * 3, SPACING_MM, first)
         assert scan.shown and scan.labels
         shown, labels = scan.shown.resampled(grid, affine), scan.labels.resampled(grid, affine)
-        crop = TrainingScan(shown, Affine(), labels, shown)
-        yield _restyled(crop, random, blur=random.random() < _BLURRED_TEMPLATES / 2), labels, frame
+        yield restyled(shown, random, labels, blur=random.random() < _BLURRED_TEMPLATES / 2), labels, frame
 
 
 def _mirrored(scan: TrainingScan) -> TrainingScan:

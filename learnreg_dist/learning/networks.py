@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,8 +15,12 @@ from . import anatomy
 from .design import ANATOMY, Design
 from .features.design import FEATURES, FeatureDesign
 from .inputs import CHANNELS, FORCE, GUIDE_FORCE, GUIDED_CHANNELS
+from .lesions.design import VAE, VaeDesign
+
+NetworkDesign = Design | FeatureDesign | VaeDesign
 
 _LAYOUT = torch.channels_last_3d
+_SMALL_FOR_TORCH = 20480
 _VOXELS_AT_ONCE = {"cpu": 2**12, "cuda": 2**20}  # on a CPU, the scores of more fall out of the cache
 
 
@@ -26,16 +31,30 @@ def _unfold(cells: Tensor) -> Tensor:
     return voxels.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(count, 2 * x, 2 * y, 2 * z, -1).permute(0, 4, 1, 2, 3)
 
 
+class _Convolution(nn.Conv3d):
+    """For one small patch torch chooses its own convolution over oneDNN's, which is seven times as fast."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not (input.is_cpu and torch.backends.mkldnn.is_available()) or torch.is_autocast_enabled("cpu"):
+            return super().forward(input)
+        if not torch.is_grad_enabled():
+            shape: Any = self.padding, self.stride, self.dilation, self.groups
+            return torch.mkldnn_convolution(input, self.weight, self.bias, *shape)
+        if self.kernel_size[0] > 1 and input[..., 0].numel() <= _SMALL_FOR_TORCH:  # the backward pass chooses again
+            return super().forward(input.to_mkldnn()).to_dense().contiguous(memory_format=_LAYOUT)
+        return super().forward(input)
+
+
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.convolution = nn.Conv3d(width, width, 3, padding=1)
+        self.convolution = _Convolution(width, width, 3, padding=1)
 
     def forward(self, features: Tensor) -> Tensor:
         return features + functional.silu(self.convolution(features))
 
 
-class _UNet(nn.Module):
+class UNet(nn.Module):
     """Three levels that work on cells of 2 × 2 × 2 voxels, an eighth of the cost of working on voxels."""
 
     def __init__(
@@ -47,23 +66,29 @@ class _UNet(nn.Module):
             [_Residual(width) for _ in range(depth)]
             for width, depth in zip((top, middle, bottom, middle, top), depths, strict=True)
         )
-        self.enter = nn.Sequential(nn.Conv3d(inputs, top, 2, stride=2), nn.SiLU(), *enter)
-        self.down = nn.Sequential(nn.Conv3d(top, middle, 2, stride=2), *down)
-        self.bottom = nn.Sequential(nn.Conv3d(middle, bottom, 2, stride=2), *deep, nn.Dropout3d(dropout))
-        self.lift_bottom = nn.Conv3d(bottom, 8 * middle, 1)
+        self.enter = nn.Sequential(_Convolution(inputs, top, 2, stride=2), nn.SiLU(), *enter)
+        self.down = nn.Sequential(_Convolution(top, middle, 2, stride=2), *down)
+        self.bottom = nn.Sequential(_Convolution(middle, bottom, 2, stride=2), *deep, nn.Dropout3d(dropout))
+        self.lift_bottom = _Convolution(bottom, 8 * middle, 1)
         self.up = nn.Sequential(*up, nn.Dropout3d(dropout))
-        self.lift = nn.Conv3d(middle, 8 * top, 1)
+        self.lift = _Convolution(middle, 8 * top, 1)
         self.leave = nn.Sequential(*leave)
-        self.out = nn.Conv3d(top, 8 * outputs, 1)
+        self.out = _Convolution(top, 8 * outputs, 1)
 
-    def per_voxel(self, inputs: Tensor) -> Tensor:
+    def encode(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         top = self.enter(inputs)
         middle = self.down(top)
-        middle = self.up(middle + _unfold(self.lift_bottom(self.bottom(middle))))
+        return top, middle, self.bottom(middle)
+
+    def decode(self, top: Tensor, middle: Tensor, bottom: Tensor) -> Tensor:
+        middle = self.up(middle + _unfold(self.lift_bottom(bottom)))
         return _unfold(self.out(self.leave(top + _unfold(self.lift(middle)))))
 
+    def per_voxel(self, inputs: Tensor) -> Tensor:
+        return self.decode(*self.encode(inputs))
 
-class CompactNetwork(_UNet):
+
+class CompactNetwork(UNet):
     """Its output is a vector plus a multiple of each force that it is shown, all per voxel."""
 
     def __init__(self, width: int, dropout: float, guided: bool) -> None:
@@ -81,7 +106,7 @@ class CompactNetwork(_UNet):
         return vectors
 
 
-class AnatomyNetwork(_UNet):
+class AnatomyNetwork(UNet):
     """Scores the regions that some voxels of one image may lie in. Class 0 is no region."""
 
     codes: Tensor
@@ -147,13 +172,17 @@ class ThesisNetwork(nn.Module):
         return torch.cat([decoder(code) for decoder in self.decoders], 1).float()
 
 
-def build_networks(design: Design | FeatureDesign, device: str = "cpu") -> nn.ModuleDict:
+def build_networks(design: NetworkDesign, device: str = "cpu") -> nn.ModuleDict:
     """Every network that the design names, with random weights."""
     if isinstance(design, FeatureDesign):
         from .features.kinds import KINDS  # scikit-learn takes a second to import
 
         return nn.ModuleDict({FEATURES: KINDS[design.kind](design)}).to(device)
     networks = nn.ModuleDict()
+    if isinstance(design, VaeDesign):
+        from .lesions.vae import VaeNetwork  # it builds on this module
+
+        return nn.ModuleDict({VAE: VaeNetwork(design)}).to(device=device, memory_format=_LAYOUT)  # type: ignore[call-overload]
     for name in dict.fromkeys(step.network for step in design.steps()):
         if design.architecture == "compact":
             networks[name] = CompactNetwork(design.width, design.dropout, guided=design.regions > 0)
@@ -190,7 +219,7 @@ def recognise(networks: nn.ModuleDict, image: Image, frame: anatomy.Frame) -> Co
 class Predictor:
     """Trained networks, ready to answer."""
 
-    def __init__(self, design: Design | FeatureDesign, weights: Mapping[str, np.ndarray], device: str = "cpu") -> None:
+    def __init__(self, design: NetworkDesign, weights: Mapping[str, np.ndarray], device: str = "cpu") -> None:
         self.networks = build_networks(design, device)
         self.networks.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
 

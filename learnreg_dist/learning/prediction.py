@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import kernels
 from ..geometry import Affine, Displacement, Image, Warp, compose
+from ..kernels import Shape
 from ..registration.matching import ImageMatch
 from ..registration.shooting import Geodesic
 from .design import Design, Step
@@ -17,6 +18,8 @@ from .inputs import foreground, network_inputs
 from .patches import PatchGrid
 
 _LARGEST_OUTPUT = 50.0  # voxels; far beyond any brain, and it keeps shooting finite
+_LARGEST_PATCH = 56
+_UNPREDICTED_MM = 4.0  # of the empty margin around a template
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,15 @@ class Question:
     kept: list[int]
 
 
+def patch_grid(design: Design, step: Step, shape: Shape) -> PatchGrid:
+    """The compact network takes boxes of any size, so its patches are fitted to the brain."""
+    scale = step.scale
+    if design.architecture != "compact":
+        return PatchGrid(shape, scale.patch, scale.stride)
+    slack = int(_UNPREDICTED_MM / scale.spacing_mm) if design.prune else 0
+    return PatchGrid.fitted(shape, max(scale.patch, _LARGEST_PATCH), scale.patch - scale.stride, 8, slack)
+
+
 def pose(
     design: Design,
     step: Step,
@@ -53,7 +65,7 @@ def pose(
     """Warp the subject back to the template, whose grid is that of the step, and choose the patches."""
     total = estimate.total.resampled(fixed.grid)
     inputs = network_inputs(fixed.values, Warp(affine, total).pull(moving, fixed.grid).values, total.in_voxels(), guide)
-    patches = PatchGrid(fixed.grid.shape, step.scale.patch, step.scale.stride)
+    patches = patch_grid(design, step, fixed.grid.shape)
     kept = patches.occupied(foreground(inputs)) if design.prune else []
     return Question(inputs, patches, kept or list(range(len(patches.corners))))
 

@@ -8,9 +8,17 @@ import numpy as np
 from .examples.design import DictionaryDesign, ForestDesign
 from .examples.dictionary import Dictionary
 from .examples.forest import Forests
+from .lesions.design import LowRankDesign, VaeDesign
+from .lesions.low_rank import LowRank
+from .lesions.vae import Vae
 from .networks import Predictor
 
-_PREDICTORS: dict[type, Any] = {DictionaryDesign: Dictionary, ForestDesign: Forests}
+_PREDICTORS: dict[type, Any] = {
+    DictionaryDesign: Dictionary,
+    ForestDesign: Forests,
+    VaeDesign: Vae,
+    LowRankDesign: LowRank,
+}
 
 
 def predictor_of(design: Any, weights: Mapping[str, np.ndarray], device: str = "cpu") -> Any:

@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from .design import ANATOMY, Design
 from .features.design import FEATURES, FeatureDesign
+from .lesions.design import VAE, VaeDesign
 from .networks import build_networks, run_network
 
 # At 2.5e-3 the gradient's noise triples the weights within half an hour, and the scores stop rising.
 _MUON_RATE, _ADAM_RATE, _WEIGHT_DECAY = 9e-4, 7e-4, 0.2
 _THESIS_RATE = 1e-4
-_BOOSTS = {ANATOMY: 2.5, FEATURES: 30.0}  # of the rates: their gradients are far less noisy than a deformation's
+_BOOSTS = {ANATOMY: 2.5, VAE: 2.5, FEATURES: 30.0}  # of the rates: their gradients are less noisy
 _WARM_UP_STEPS = 30
 
-AnyDesign = TypeVar("AnyDesign", Design, FeatureDesign)
+AnyDesign = TypeVar("AnyDesign", Design, FeatureDesign, VaeDesign)
 
 
 def _rows(weight: Tensor) -> Tensor:
@@ -68,7 +69,7 @@ class Trainer(Generic[AnyDesign]):
         self.networks = build_networks(design, device)
         learners = {name: network for name, network in self.networks.items() if list(network.parameters())}
         self._shared = {name: share(network) for name, network in learners.items()}
-        compact = isinstance(design, Design) and design.architecture == "compact"
+        compact = isinstance(design, VaeDesign) or (isinstance(design, Design) and design.architecture == "compact")
         self._optimisers = {name: _Optimiser(each, compact, _BOOSTS.get(name, 1.0)) for name, each in learners.items()}
 
     @property
@@ -87,6 +88,9 @@ class Trainer(Generic[AnyDesign]):
 
     def set_codes(self, codes: np.ndarray) -> None:
         self.networks.get_buffer(f"{ANATOMY}.codes").copy_(torch.from_numpy(codes))
+
+    def set_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        self.networks.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
 
     def weights(self) -> dict[str, np.ndarray]:
         return {name: value.contiguous().cpu().numpy().copy() for name, value in self.networks.state_dict().items()}

@@ -1,16 +1,16 @@
 """From a scan as it was read to one that is placed on the template and as bright as it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import kernels
-from ..geometry import Affine, Image
+from ..geometry import Affine, Image, LabelMap
 from .affine import fit_affine
 from .contrast import is_reversed, reversed_contrast
 from .preparation import BRIGHTEST, Template, bright_level, prepare_scan
 
-_SURVEY_MM = 4.0
+_SURVEY_MM, _DOUBT_MM = 4.0, 2.0
 _BIAS_SIGMA_MM = 20.0
 _SCALP_MM = 8.0, 16.0  # distances from the brain between which a stripped scan is dark
 _SCALP_BRIGHTNESS = 0.1
@@ -24,6 +24,29 @@ class Alignment:
     similarity: float
     whole_head: bool
     reversed_contrast: bool
+    doubt: Image | None = None
+    """From 0 to 1, where the scan is not to be matched. It is in template space, as the affine alone puts the scan."""
+
+    def brain_of(self, template: Template, view: Image) -> Image:
+        """A view of the scan in template space, without most of its skull and scalp."""
+        if not self.whole_head:
+            return view
+        spacing = template.usable_spacing(_SURVEY_MM)
+        brain = Image(template.at(spacing).grid, template.brain(spacing, spacing / 2))
+        return Image(view.grid, view.values * brain.resampled(view.grid).values)
+
+    def doubting(self, doubt: Image | None) -> "Alignment":
+        if doubt and self.doubt:
+            doubt = Image(doubt.grid, np.maximum(doubt.values, self.doubt.resampled(doubt.grid).values))
+        return replace(self, doubt=doubt or self.doubt)
+
+    def masking(self, template: Template, lesion: LabelMap | None) -> "Alignment":
+        """Cost-function masking. The mask is widened a little, since a lesion's edge pulls hardest."""
+        if lesion is None:
+            return self
+        spacing = template.usable_spacing(_DOUBT_MM)
+        view = template.view_of(Image(lesion.grid, lesion.labels > 0), self.affine, spacing)
+        return self.doubting(Image(view.grid, np.minimum(4 * view.values, 1)))
 
 
 def _without_bias(template: Template, scan: Image, affine: Affine, spacing: float) -> Image:

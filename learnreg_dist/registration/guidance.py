@@ -27,5 +27,7 @@ class Guide:
         fixed, moving = (_for(codes, float(grid.spacing[0])) for codes in (self.fixed, self.moving))
         return fixed if grid.matches(fixed.grid) else fixed.resampled(grid), moving
 
-    def match(self, grid: Grid, device: str | None = None, weight: float = 1.0) -> ImageMatch:
-        return ImageMatch(*self.on(grid), Affine(), SquaredDifference(sigma=weight**-0.5), device=device)
+    def match(
+        self, grid: Grid, device: str | None = None, weight: float = 1.0, doubt: Image | None = None
+    ) -> ImageMatch:
+        return ImageMatch(*self.on(grid), Affine(), SquaredDifference(sigma=weight**-0.5), device=device, doubt=doubt)

@@ -90,6 +90,7 @@ def hammer(problem: Problem, levels: tuple[Rounds, ...], start: Displacement | N
         field = (field or Displacement.identity(grid)).resampled(grid)
         for share in rounds.shares:
             warp, count = Warp(Affine(), field), max(8, round(share * region.sum() / 2))
-            keys = [draw_voxels(importance(each) * region, count, random) for each in (image, warp.pull(scan, grid))]
+            trusted = region * (1 - warp.pull(problem.doubt, grid).values) if problem.doubt else region
+            keys = [draw_voxels(importance(each) * trusted, count, random) for each in (image, warp.pull(scan, grid))]
             field = compose(field, _round(fixed, warp.pull(moving, grid), keys, rounds))
     return field or Displacement.identity(template.grid)

@@ -86,6 +86,11 @@ def minimise(energy: Energy, momentum: np.ndarray, iterations: int) -> np.ndarra
     return momentum
 
 
+def _shot(stage: Stage, grid: Grid, momentum: np.ndarray, start: Displacement | None) -> Displacement:
+    latest = Displacement.from_voxels(grid, Geodesic(momentum, stage.kernel, stage.time_steps).offsets)
+    return latest if start is None else compose(start, latest)
+
+
 def lddmm(problem: Problem, stages: tuple[Stage, ...], start: Displacement | None = None) -> Displacement:
     """Refine `start`, or the affine alone, by one geodesic for each stage."""
     template, field = problem.template, start
@@ -94,7 +99,9 @@ def lddmm(problem: Problem, stages: tuple[Stage, ...], start: Displacement | Non
         momentum = np.zeros((3, *grid.shape), np.float32)
         for spacing_mm, iterations in stage.iterations:
             match = problem.match(template.usable_spacing(spacing_mm))
+            if problem.doubt:
+                so_far = _shot(stage, grid, momentum, field).resampled(match.grid)
+                match.move_doubt(kernels.to_device(so_far.in_voxels(), problem.device))
             momentum = minimise(Energy(stage, grid, match.gradient, match.grid, field), momentum, iterations)
-        latest = Displacement.from_voxels(grid, Geodesic(momentum, stage.kernel, stage.time_steps).offsets)
-        field = latest if field is None else compose(field, latest)
+        field = _shot(stage, grid, momentum, field)
     return field or Displacement.identity(template.grid)

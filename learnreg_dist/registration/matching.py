@@ -40,25 +40,40 @@ class ImageMatch:
         weights: np.ndarray | None = None,
         device: str | None = None,
         plus: "ImageMatch | None" = None,
+        doubt: Image | None = None,
     ) -> None:
-        """`plus` is another match on the same grid, whose cost is added."""
+        """`plus` is another match on the same grid, whose cost is added. `doubt` is as in `Alignment`."""
         self._device, self._plus = device, plus
         self.grid, self._moving_grid, self._affine, self._metric = fixed.grid, moving.grid, affine, metric
         self._fixed, self._moving = (
             kernels.to_device(np.ascontiguousarray(image.channels), device) for image in (fixed, moving)
         )
-        self._weights = None if weights is None else kernels.to_device(weights, device)
+        self._region = self._weights = None if weights is None else kernels.to_device(weights, device)
+        self._doubt = doubt and (doubt.grid, kernels.to_device(np.ascontiguousarray(doubt.channels), device))
+
+    def move_doubt(self, offsets: Array) -> None:
+        """Weigh down the voxels that these offsets take to doubtful places."""
+        if self._plus:
+            self._plus.move_doubt(offsets)
+        if self._doubt:
+            at = locate(self._doubt[0], self.grid, Affine(), offsets)
+            trust = 1 - kernels.sample(self._doubt[1], at, zero_outside=True)[0].clip(0, 1)
+            self._weights = trust if self._region is None else trust * self._region
 
     def force(self, offsets: Array) -> tuple[float, Array]:
         """The cost, and its derivative by a small displacement applied before `offsets`."""
+        self.move_doubt(offsets)
+        return self._force(offsets)
+
+    def _force(self, offsets: Array) -> tuple[float, Array]:
         warped = kernels.sample(self._moving, locate(self._moving_grid, self.grid, self._affine, offsets))
         cost, derivative = self._metric(self._fixed, warped, self._weights)
         return _added(
-            (cost, kernels.weighted_gradient(warped, derivative)), self._plus.force(offsets) if self._plus else None
+            (cost, kernels.weighted_gradient(warped, derivative)), self._plus._force(offsets) if self._plus else None
         )
 
     def gradient(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
-        """The cost, and its exact derivative by `offsets`."""
+        """The cost, and its exact derivative by `offsets`. The doubt stays where it was last moved."""
         at = locate(self._moving_grid, self.grid, self._affine, kernels.to_device(offsets, self._device))
         cost, derivative = self._metric(self._fixed, kernels.sample(self._moving, at), self._weights)
         gradient = _by_offsets(at, kernels.to_numpy(kernels.sample_slope(self._moving, at, derivative)))

@@ -24,13 +24,16 @@ class Problem:
     """Codes of anatomy, which are compared beside the images."""
     features: Guide | None = None
     """Learned features, which are compared in place of the images."""
+    doubt: Image | None = None
 
     def match(self, spacing_mm: float, guidance: float = 1.0) -> ImageMatch:
         """The comparison with voxels of this size. `guidance` weighs the guide, if there is one, against the images."""
         fixed = self.template.at(spacing_mm)
         weights: np.ndarray | None = None if self.rim_mm is None else self.template.brain(spacing_mm, self.rim_mm)
-        guide = self.guide.match(fixed.grid, self.device, guidance) if self.guide and guidance else None
+        guide = self.guide.match(fixed.grid, self.device, guidance, self.doubt) if self.guide and guidance else None
         if self.features:
-            return ImageMatch(*self.features.on(fixed.grid), Affine(), self.metric, weights, self.device, guide)
+            return ImageMatch(
+                *self.features.on(fixed.grid), Affine(), self.metric, weights, self.device, guide, self.doubt
+            )
         moving = self.scan.coarsened(spacing_mm / 2).blurred_for(spacing_mm)
-        return ImageMatch(fixed, moving, self.affine, self.metric, weights, self.device, guide)
+        return ImageMatch(fixed, moving, self.affine, self.metric, weights, self.device, guide, self.doubt)

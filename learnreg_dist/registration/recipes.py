@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ..geometry import Displacement
@@ -28,6 +29,8 @@ class Recipe:
     refiner: str
     metric: str
     schedule: tuple[Level, ...] | tuple[Stage, ...] | tuple[Rounds, ...] = ()
+    for_reversed: tuple[Level, ...] = ()
+    """Demons' schedule for a contrast that was turned over, which is only roughly the template's."""
 
     @property
     def spacings_mm(self) -> list[float]:
@@ -50,19 +53,30 @@ class Recipe:
         if (self.metric == "ssd" or self.refiner == "hammer") and not features:
             scan = histogram_matched(template, scan, alignment.affine)
         rim_mm = _WHOLE_HEAD_RIM_MM if alignment.whole_head else None
-        problem = Problem(template, scan, alignment.affine, METRICS[self.metric], rim_mm, device, guide, features)
-        schedule = tuple(map(_stiffened, self.schedule)) if alignment.reversed_contrast else self.schedule
+        problem = Problem(
+            template, scan, alignment.affine, METRICS[self.metric], rim_mm, device, guide, features, alignment.doubt
+        )
+        schedule = (alignment.reversed_contrast and self.for_reversed) or self.schedule
         return _REFINERS[self.refiner][0](problem, schedule, start)
 
 
-def _stiffened(part: Any) -> Any:
-    """A contrast that was turned over is only roughly the template's, and its fine detail misleads."""
-    return replace(part, field_sigma=0.85, guidance=2 * part.guidance) if isinstance(part, Level) else part
+def _cautious_demons(settings: Settings) -> tuple[Level, ...]:
+    finest = Level(1.0, 16 if settings.preset == "accurate" else 6, step=0.15, force_sigma=1.2, guidance=0)
+    return Level(4.0, 30), Level(2.0, 20), finest
 
 
 def _demons(settings: Settings) -> tuple[Level, ...]:
-    finest = Level(1.0, 16 if settings.preset == "accurate" else 6, step=0.15, force_sigma=1.2, guidance=0)
-    return Level(4.0, 30), Level(2.0, 20), finest
+    """Local correlation bears little smoothing, and the bundled model leaves little to do at the coarse levels."""
+    if settings.metric != "lncc" or settings.features:
+        return _cautious_demons(settings)
+    supple = partial(Level, force_sigma=1.0, field_sigma=0.45)
+    if settings.preset == "accurate":
+        fine = supple(2.0, 30, guidance=2), supple(1.0, 12, step=0.2, field_sigma=0.42, guidance=0.5)
+    else:
+        fine = supple(2.0, 10 if settings.init == "bundled" else 20, step=0.3, guidance=2), supple(1.0, 3, guidance=0)
+    if settings.init == "bundled":
+        return Level(4.0, 18, guidance=3), *fine
+    return Level(8.0, 20, guidance=3), Level(4.0, 50, guidance=3), *fine
 
 
 def _lddmm(settings: Settings) -> tuple[Stage, ...]:
@@ -88,4 +102,5 @@ _REFINERS: dict[str, tuple[Callable[[Problem, Any, Displacement | None], Displac
 
 def recipe_for(settings: Settings) -> Recipe:
     schedule = () if settings.refiner == "none" else _REFINERS[settings.refiner][1](settings)
-    return Recipe(settings.refiner, settings.metric, schedule)
+    stiff = (replace(level, field_sigma=0.85, guidance=2 * level.guidance) for level in _cautious_demons(settings))
+    return Recipe(settings.refiner, settings.metric, schedule, tuple(stiff) if settings.refiner == "demons" else ())

@@ -9,14 +9,24 @@ from ..geometry import Affine, Displacement, Grid, Image, Warp, compose
 _SQUARINGS = 4
 
 
+def _flow(step: Displacement) -> Displacement:
+    for _ in range(_SQUARINGS):
+        step = compose(step, step)
+    return step
+
+
 def random_displacement(grid: Grid, random: np.random.Generator, rms_mm: float, sigma_mm: float = 12.0) -> Displacement:
     """The flow of a smooth random velocity, which cannot fold. `rms_mm` is that velocity's root-mean-square length."""
     coarse = grid.with_spacing(sigma_mm / 3)
     velocity = kernels.smooth(random.standard_normal((3, *coarse.shape), np.float32), 3.0, zero_outside=True)
-    field = Displacement(coarse, velocity * (rms_mm / np.sqrt(3 * np.mean(velocity**2)) / 2**_SQUARINGS))
-    for _ in range(_SQUARINGS):
-        field = compose(field, field)
-    return field
+    return _flow(Displacement(coarse, velocity * (rms_mm / np.sqrt(3 * np.mean(velocity**2)) / 2**_SQUARINGS)))
+
+
+def inflation(source: Image, longest_mm: float) -> Displacement:
+    """The map that, pulled through, makes the bright parts of a smooth image swell. It cannot fold."""
+    pull = kernels.weighted_gradient(source.channels, np.ones_like(source.channels))
+    pull *= longest_mm / (source.grid.spacing[0] * max(kernels.longest(pull), 1e-6) * 2**_SQUARINGS)
+    return _flow(Displacement.from_voxels(source.grid, pull))
 
 
 def simulate_subject(template: Image, random: np.random.Generator, rms_mm: float = 4.0) -> tuple[Image, Warp]:

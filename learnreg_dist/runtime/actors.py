@@ -11,45 +11,16 @@ from typing import Any
 import numpy as np
 import ray
 
-from ..geometry import Image
-from ..learning.anatomy import Frame
-from ..learning.design import ANATOMY
-from ..registration.guidance import Codes
 from ..store.models import Model
-from ..store.patches import StoredPatches
 from .metrics import timed
-
-_VOXELS_AT_ONCE = {"cpu": 2**16, "cuda": 2**21}  # on a CPU, more than this falls out of the cache
-
-
-class Batches:
-    """Runs a network on patches, so many at once. When memory runs out it halves their number, for good."""
-
-    def __init__(self, voxels: int) -> None:
-        self.voxels = voxels
-
-    def run(self, network: Callable[[np.ndarray], np.ndarray], patches: np.ndarray) -> list[np.ndarray]:
-        import torch
-
-        answers, start = [], 0
-        while start < len(patches):
-            batch = patches[start : start + max(1, self.voxels // patches[0, 0].size)]
-            try:
-                answers.append(network(batch))
-            except (torch.OutOfMemoryError, MemoryError):
-                if len(batch) == 1:
-                    raise
-                self.voxels = len(batch) // 2 * patches[0, 0].size
-            else:
-                start += len(batch)
-        return answers
+from .models import Models
 
 
 class Worker:
     """`work` waits for an item's graph, whose tasks may call the other methods. They take turns on the core."""
 
     def __init__(self, name: str, task: Callable[[Any, Any], Any], models: Sequence[Model]) -> None:
-        self._name, self._task, self._models = name, task, models
+        self._name, self._task = name, task
         self.team: list[Any] = []
         """This actor, and any that help it with the present item."""
         self.device: str | None = None
@@ -58,6 +29,7 @@ class Worker:
             import torch
 
             self.device = "cuda" if torch.cuda.is_available() else None
+        self._models = Models(models, self.device)
 
     def __repr__(self) -> str:
         return self._name
@@ -89,36 +61,15 @@ class Worker:
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
-    @cached_property
-    def _predictors(self) -> dict[str, Any]:
-        """By the names of their networks."""
-        import torch
-
-        from ..learning.predictors import predictor_of
-
-        torch.set_num_threads(1)
-        torch.backends.cudnn.deterministic = True
-        predictors = [predictor_of(model.design, model.weights, self.device or "cpu") for model in self._models]
-        return {network: predictor for predictor in predictors for network in predictor.networks}
-
-    @cached_property
-    def _batches(self) -> Batches:
-        return Batches(_VOXELS_AT_ONCE[self.device or "cpu"])
+    @ray.method(concurrency_group="model")
+    def answer_whole(self, network: str, method: str, view: tuple) -> Any:
+        with timed(method):
+            return self._models.answer_whole(network, method, view)
 
     @ray.method(concurrency_group="model")
-    def recognise(self, view: tuple[Image, Frame]) -> Codes:
-        predictor = self._predictors[ANATOMY]
-        with timed("recognise"):
-            return predictor.recognise(*view)
-
-    @ray.method(concurrency_group="model")
-    def predict(
-        self, network: str, stored: StoredPatches, batch: int, batches: int, seed: int | None
-    ) -> list[np.ndarray]:
-        """With a seed the answer is a dropout sample, and a given patch gets the same sample on any like actor."""
-        predictor = self._predictors[network]
+    def predict(self, *arguments: Any) -> list[np.ndarray]:
         with timed("predict"):
-            return self._batches.run(lambda some: predictor(network, some, seed), stored.batch(batch, batches))
+            return self._models.predict(*arguments)
 
     @ray.method(concurrency_group="model")
     def on_device(self, stage: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,14 +8,17 @@ import ray
 
 from ..errors import LearnregError
 from ..formats.cohort import Subject
+from ..learning.design import ANATOMY
 from ..registration.guidance import Codes
 from ..store.index import Summary
 from ..store.models import Model
 from .checks import needs_of
 from .failures import Failure
+from .graphs import Graph
+from .job import Job
 from .lanes import in_lanes
 from .session import Session
-from .stages import Job, template_view
+from .stages import template_view
 from .subject import SubjectGraph, TemplateCodes, batches_of, patches_of, template_features
 
 _MOST_WORKERS_PER_SUBJECT = 8
@@ -23,14 +26,14 @@ _MOST_WORKERS_PER_SUBJECT = 8
 
 def _describe_template(shared_job: ray.ObjectRef, worker: Any, _: None) -> Codes:
     with worker.scratch() as scratch:
-        return template_features(ray.get(shared_job), shared_job, worker, scratch)
+        return template_features(Graph(), ray.get(shared_job), shared_job, worker, scratch)
 
 
 class RegisterSubject:
     """Each worker has a copy, which keeps what all subjects share."""
 
-    def __init__(self, shared_job: ray.ObjectRef, features: ray.ObjectRef | None = None) -> None:
-        self._shared, self._features = shared_job, features
+    def __init__(self, shared_job: ray.ObjectRef, features: ray.ObjectRef | None = None, threads: int = 1) -> None:
+        self._shared, self._features, self._threads = shared_job, features, threads
 
     @cached_property
     def _job(self) -> Job:
@@ -42,11 +45,13 @@ class RegisterSubject:
         if not (self._job.design and self._job.design.regions):
             return TemplateCodes(None, self._features)
         actor = ray.get_runtime_context().current_actor
-        return TemplateCodes(actor.recognise.remote(template_view(self._job)), self._features)
+        return TemplateCodes(actor.answer_whole.remote(ANATOMY, "recognise", template_view(self._job)), self._features)
 
     def __call__(self, worker: Any, subject: Subject) -> Summary:
         with worker.scratch() as scratch:
-            return SubjectGraph(self._job, self._shared, worker, scratch, self._template, subject).compute()
+            work = SubjectGraph(Graph(max(self._threads, len(worker.team))), self._job, self._shared, worker, scratch)
+            work.start(self._template, subject)
+            return work.compute()
 
 
 def register_subjects(
@@ -69,4 +74,5 @@ def register_subjects(
             if isinstance(found, Failure):
                 raise LearnregError(f"the template's features cannot be computed: {found}")
             features = ray.put(found)
-        yield from run(RegisterSubject(shared, features), subjects)
+        threads = min(session.workers // len(subjects), _MOST_WORKERS_PER_SUBJECT) if session.private else 1
+        yield from run(RegisterSubject(shared, features, threads), subjects)

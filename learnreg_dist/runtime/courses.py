@@ -11,6 +11,8 @@ from ..learning.augmentation import plain_pair, varied_pair
 from ..learning.design import Design
 from ..learning.features import lessons as features
 from ..learning.features.design import FeatureDesign
+from ..learning.lesions.design import VAE, VaeDesign
+from ..learning.lesions.lessons import examine_repair, learn_normal_appearance
 from ..learning.trainer import Trainer
 from ..store.training import TrainingStore
 from .preparing import IMAGE_MM
@@ -20,6 +22,11 @@ _ANATOMY_UNTIL = 0.5  # share of the time that goes to the anatomy network, if t
 _SCANS_FOR_CODES = 4
 _SCANS_IN_LESSON, _PATCHES_IN_LESSON = 4, 4000
 _SCANS_IN_SAMPLE, _VOXELS_IN_SAMPLE = 32, 2**22
+
+
+def _means(rows: list[dict[str, float]]) -> dict[str, float]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: round(float(np.mean([row[name] for row in rows if name in row])), 5) for name in names}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,13 +65,16 @@ class MomentumCourse(Course):
     targets: list[str]
     validation_pairs: list[tuple[str, str]]
     validation_targets: list[str]
+    first_weights: dict[str, np.ndarray] | None = None
 
     @property
     def _pairs_from(self) -> float:
         return _ANATOMY_UNTIL if self.regions else 0.0
 
     def start(self, trainer: Trainer[Design]) -> None:
-        if self.regions:
+        if self.first_weights:
+            trainer.set_weights(self.first_weights)
+        elif self.regions:
             maps = (self.store.read_scan(name).labels for name in self.labelled[:_SCANS_FOR_CODES])
             trainer.set_codes(anatomy.choose_codes(filter(None, maps), np.array(self.regions)))
 
@@ -93,8 +103,7 @@ class MomentumCourse(Course):
             rows.append(lessons.examine(trainer, plain_pair(fixed, moving, IMAGE_MM)))
         for target in self.validation_targets:
             rows.append({"l1": lessons.learn_from_target(trainer, *self.store.read_target(target), learn=False)})
-        names = dict.fromkeys(name for row in rows for name in row)
-        return {name: round(float(np.mean([row[name] for row in rows if name in row])), 5) for name in names}
+        return _means(rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,3 +135,17 @@ class FeatureCourse(Course):
 
     def examine(self, trainer: Trainer[FeatureDesign], progress: float) -> dict[str, float]:
         return features.examine_features(trainer, self._fixed_sample(self.validation)) if self.validation else {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaeCourse(Course):
+    design: VaeDesign
+    validation: list[str]
+
+    def lesson(self, trainer: Trainer[VaeDesign], progress: float, random: np.random.Generator) -> tuple[str, float]:
+        trainer.progress = progress
+        return "Lesions", learn_normal_appearance(trainer, self.store.read_scan(random.choice(self.scans)), random)
+
+    def examine(self, trainer: Trainer[VaeDesign], progress: float) -> dict[str, float]:
+        random, scans = np.random.default_rng(self.seed), self.validation[: 2 if progress < 1 else _SCANS_IN_SAMPLE]
+        return _means([examine_repair(trainer.networks[VAE], self.store.read_scan(name), random)[0] for name in scans])

@@ -10,6 +10,7 @@ import ray
 from dask.task_spec import DataNode, Task, TaskRef
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from .. import kernels
 from .metrics import timed
 
 # Importing Dask-on-Ray brings in pandas, for an optimiser of data frames that is None with any Dask since 2025.
@@ -25,9 +26,9 @@ def _stay_alive() -> ray.ObjectRef:
     return ray.put(None)
 
 
-def _stage(function: Callable[..., Any], _after: Any, *arguments: Any) -> Any:
+def _stage(function: Callable[..., Any], threads: int, _after: Any, *arguments: Any) -> Any:
     _stay_alive()
-    with timed(function.__name__):
+    with timed(function.__name__), kernels.on_threads(threads):
         return function(*arguments)
 
 
@@ -42,7 +43,9 @@ class Graph:
     time series for each name.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        """`threads` is above 1 where other cores would stand idle."""
+        self._threads = threads
         self._nodes: dict[str, Any] = {}
         self._latest: TaskRef | None = None
         self._actor_calls: dict[str, tuple[Any, tuple[Any, ...]]] = {}
@@ -59,7 +62,7 @@ class Graph:
     def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         """It waits for the call before it, whether or not it needs that result."""
         key = self._key(function.__name__)
-        self._nodes[key] = Task(key, _stage, function, self._latest, *arguments)
+        self._nodes[key] = Task(key, _stage, function, self._threads, self._latest, *arguments)
         self._latest = TaskRef(key)
         return self._latest
 

@@ -9,19 +9,20 @@ from ..errors import ScanError
 from ..formats.cohort import Subject
 from ..formats.sources import about
 from ..formats.volumes import read_labels, read_scan
-from ..geometry import Image
+from ..geometry import Affine, Image, LabelMap
 from ..learning.augmentation import TrainingScan, plain_pair
 from ..learning.design import Design
 from ..learning.features.design import LEVELS_MM, FeatureDesign
 from ..learning.features.tiles import evened
+from ..learning.lesions.design import SPACING_MM, VaeDesign
 from ..registration.affine import fit_affine
-from ..registration.alignment import align
+from ..registration.alignment import Alignment, align
 from ..registration.contrast import histogram_matched, is_reversed, reversed_contrast
 from ..registration.keypoints import draw_voxels, importance, patches_around
 from ..registration.lddmm import Energy, Stage, minimise
 from ..registration.preparation import Template, foreground_box, normalised, prepare_scan
 from ..registration.quality import LEAST_AFFINE_SIMILARITY
-from ..settings import FeatureSettings, TrainingSettings
+from ..settings import FeatureSettings, TrainingSettings, VaeSettings
 from ..store.training import TrainingStore
 
 IMAGE_MM = 2.0
@@ -56,6 +57,16 @@ def store_scan(
     store.write_scan(name, scan, design.scales[0].patch)
 
 
+def _aligned(template: Template, subject: Subject) -> tuple[Alignment, LabelMap | None]:
+    scan = subject.read()[0]
+    lesion = subject.read_lesion(scan.grid)
+    with about(subject.image):
+        alignment = align(template, scan)
+    if alignment.similarity < LEAST_AFFINE_SIMILARITY * (0.5 if lesion else 1):
+        raise subject.image.error("could not be aligned with the template")
+    return alignment, lesion
+
+
 def store_patches(
     store: TrainingStore,
     name: str,
@@ -65,11 +76,7 @@ def store_patches(
     design: FeatureDesign,
 ) -> None:
     """Align a scan as registration will, and keep patches from where it has edges, at each voxel size."""
-    scan = subject.read()[0]
-    with about(subject.image):
-        alignment = align(template, scan)
-    if alignment.similarity < LEAST_AFFINE_SIMILARITY:
-        raise subject.image.error("could not be aligned with the template")
+    alignment = _aligned(template, subject)[0]
     scan, patches = histogram_matched(template, alignment.scan, alignment.affine), []
     random = np.random.default_rng([settings.seed, zlib.crc32(name.encode())])
     for spacing in map(template.usable_spacing, LEVELS_MM):
@@ -79,6 +86,16 @@ def store_patches(
         patches.append(patches_around(evened(image).values, voxels, design.patch))
     pictured = template.view_of(scan, alignment.affine, template.usable_spacing(IMAGE_MM))
     store.write_patches(name, random.permutation(np.concatenate(patches)), pictured)
+
+
+def store_normal(
+    store: TrainingStore, name: str, subject: Subject, template: Template, settings: VaeSettings, design: VaeDesign
+) -> None:
+    """Keep a scan as synthesis will see it, with its lesions as labels. Voxels are smaller, since it will be turned."""
+    alignment, lesion = _aligned(template, subject)
+    grid, blurred = template.grid.with_spacing(0.75 * SPACING_MM), alignment.scan.blurred_for(SPACING_MM)
+    image = alignment.brain_of(template, blurred.resampled(grid, alignment.affine))
+    store.write_scan(name, TrainingScan(image, Affine(), lesion and lesion.resampled(grid, alignment.affine)), 128)
 
 
 def store_target(store: TrainingStore, name: str, fixed: str, moving: str, design: Design) -> None:

@@ -5,10 +5,11 @@ import secrets
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import DEFAULT, patch
 
 from ..errors import UsageError
 from .addresses import Address, answers
@@ -81,6 +82,18 @@ def _url(dashboard: str | None) -> str | None:
 
 
 @contextmanager
+def _without_helpers() -> Iterator[None]:
+    """Even with no dashboard, Ray starts processes that only feed one. They take half of a short run's start-up."""
+    from ray._private import node, utils
+
+    with (
+        patch.multiple(node.Node, start_monitor=DEFAULT, start_log_monitor=DEFAULT, start_api_server=DEFAULT),
+        patch.object(utils, "get_dashboard_dependency_error", ImportError),
+    ):
+        yield
+
+
+@contextmanager
 def private_ray(
     workers: int | None = None, *, gpus: int | None = None, dashboard: bool = True, dns: bool = False
 ) -> Iterator[Session]:
@@ -90,7 +103,8 @@ def private_ray(
         import ray
 
         (home / "token").write_text(token)
-        with environment(**for_ray_processes(home), **ON_LOOPBACK, **({} if dns else NO_DNS)):
+        variables = for_ray_processes(home) | ON_LOOPBACK | ({} if dns else NO_DNS)
+        with environment(**variables), nullcontext() if dashboard else _without_helpers():
             context = _init(
                 address="local",
                 num_cpus=workers,
@@ -99,6 +113,7 @@ def private_ray(
                 include_dashboard=dashboard,
                 dashboard_host="127.0.0.1",
                 _temp_dir=str(home),
+                _system_config={"preload_python_modules": [f"{__package__}.preload"]},
             )
         gpus = int(ray.cluster_resources().get("GPU", 0))
         yield Session(workers, gpus, workers, True, _url(context.dashboard_url), home / "token")

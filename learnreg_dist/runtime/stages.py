@@ -2,78 +2,31 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..formats.cohort import Subject
 from ..formats.sources import about
-from ..geometry import Displacement, Grid, Image, Warp
+from ..geometry import Affine, Displacement, Grid, Image, Warp
 from ..learning import anatomy, prediction
 from ..learning.design import Design, Step
 from ..learning.examples import tiles
-from ..learning.examples.design import ExampleDesign, ForestDesign
-from ..learning.features.design import FeatureDesign
 from ..learning.features.tiles import tiles_of
+from ..learning.lesions import design as lesions
 from ..learning.prediction import Estimate
 from ..registration import quality
 from ..registration.affine import affine_similarity
-from ..registration.alignment import Alignment, align
+from ..registration.alignment import align
 from ..registration.contrast import histogram_matched
 from ..registration.guidance import Codes, Guide
-from ..registration.preparation import Template
-from ..registration.recipes import Recipe
 from ..registration.unfolding import unfolded
-from ..store.cohort import CohortStore, Result, describe_input
+from ..store.cohort import Result, Uncertainty, describe_input
 from ..store.fields import rounded
 from ..store.index import Summary
 from ..store.patches import StoredPatches
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """What all subjects of a run share."""
-
-    store: CohortStore
-    template: Template
-    recipe: Recipe
-    design: Design | None
-    samples: int
-    """Dropout samples; 0 for one plain prediction."""
-    features: FeatureDesign | None = None
-    examples: ExampleDesign | None = None
-    """What predicts in place of a network."""
-    synthesis: ForestDesign | None = None
-
-    @property
-    def forests(self) -> list[ForestDesign]:
-        return [each for each in (self.examples, self.synthesis) if isinstance(each, ForestDesign)]
-
-    @property
-    def feature_spacings(self) -> list[float]:
-        return sorted({self.template.usable_spacing(each) for each in self.recipe.spacings_mm}) if self.features else []
-
-    @property
-    def steps(self) -> list[Step]:
-        """A model's finer scales are left out where a refiner follows: it does their work better, and sooner."""
-        steps = self.design.steps() if self.design else []
-        return [step for step in steps if step.scale == steps[0].scale or not self.recipe.schedule]
-
-
-@dataclass(frozen=True, eq=False)
-class Aligned:
-    subject: Subject
-    alignment: Alignment
-    scan_grid: Grid
-    warnings: list[str]
-    inputs: list[dict[str, Any]]
-    started: float
-    blurred: dict[float, Image] = field(default_factory=dict)
-    """The scan for each of the model's scales."""
-    original: Image | None = None
-    """The scan as it was, if the alignment's has been synthesised."""
+from .job import Aligned, Job
 
 
 def _blurred(job: Job, scan: Image) -> dict[float, Image]:
@@ -85,11 +38,13 @@ def _blurred(job: Job, scan: Image) -> dict[float, Image]:
 def read_and_align(job: Job, subject: Subject) -> Aligned:
     started, stamps = time.time(), [source.stamp() for source in subject.steering]
     scan, warnings = subject.read()
+    lesion = subject.read_lesion(scan.grid)
     inputs = [describe_input(source) for source in subject.inputs]
     if stamps != [source.stamp() for source in subject.steering]:  # the result would carry another content's checksum
-        raise subject.image.error("it or its mask changed while it was being read")
+        raise subject.image.error("it or one of its masks changed while it was being read")
     with about(subject.image):
         alignment = align(job.template, scan, turn_over=not job.forests)  # forests know the contrast as it is
+    alignment = alignment.masking(job.template, lesion)
     if alignment.reversed_contrast:
         warnings.append("its contrast is the reverse of the template's, as T2's is of T1's, and was turned over")
     return Aligned(subject, alignment, scan.grid, warnings, inputs, started, _blurred(job, alignment.scan))
@@ -105,8 +60,26 @@ def synthesise(job: Job, aligned: Aligned, stored: StoredPatches, *answers: list
     grid, alignment = job.template.grid, aligned.alignment
     scan = Image(Grid(grid.shape, (alignment.affine @ grid.to_world).matrix), stored.blend(answers)[0])
     stored.discard()
+    return _with_scan(job, aligned, scan)
+
+
+def _with_scan(job: Job, aligned: Aligned, scan: Image, spread: Image | None = None) -> Aligned:
+    alignment = aligned.alignment
     changed = replace(alignment, scan=scan, similarity=affine_similarity(job.template, scan, alignment.affine))
-    return replace(aligned, alignment=changed, blurred=_blurred(job, scan), original=alignment.scan)
+    return replace(aligned, alignment=changed, blurred=_blurred(job, scan), original=alignment.scan, spread=spread)
+
+
+def view_for_repair(job: Job, aligned: Aligned) -> tuple[Image, Image, int]:
+    alignment = aligned.alignment
+    spacing = job.synthesis.spacing_mm if isinstance(job.synthesis, lesions.LowRankDesign) else lesions.SPACING_MM
+    view = alignment.brain_of(job.template, job.template.view_of(alignment.scan, alignment.affine, spacing))
+    return view, job.template.at(spacing), job.settings.samples
+
+
+def take_repair(job: Job, aligned: Aligned, repair: lesions.Repair) -> Aligned:
+    """The subject with its quasi-normal image, which all later stages see."""
+    alignment = aligned.alignment.doubting(repair.doubt() if job.settings.weighting else None)
+    return _with_scan(job, replace(aligned, alignment=alignment), *repair.applied_to(alignment.scan, alignment.affine))
 
 
 def cut_key_points(job: Job, aligned: Aligned, path: Path) -> StoredPatches:
@@ -144,13 +117,14 @@ def cut_patches(
 ) -> StoredPatches:
     design, step, fixed, estimate = _so_far(job, step, estimate)
     moving = aligned.blurred[step.scale.spacing_mm]
-    guide = Guide(*codes).match(fixed.grid) if codes else None
+    guide = Guide(*codes).match(fixed.grid, doubt=aligned.alignment.doubt) if codes else None
     question = prediction.pose(design, step, fixed, moving, aligned.alignment.affine, estimate, guide)
     return StoredPatches.write(path, question.inputs, question.patches, question.kept)
 
 
 def blend_and_shoot(
     job: Job,
+    aligned: Aligned,
     step: Step,
     estimate: Estimate | None,
     stored: StoredPatches,
@@ -159,7 +133,10 @@ def blend_and_shoot(
 ) -> Estimate:
     blended = stored.blend(answers)
     stored.discard()
-    return prediction.advance(*_so_far(job, step, estimate), blended, device)
+    design, step, fixed, estimate = _so_far(job, step, estimate)
+    if doubt := aligned.alignment.doubt:  # at LDDMM's optimum, what is not matched has no momentum
+        blended *= 1 - Warp(Affine(), estimate.total).pull(doubt.blurred_for(step.scale.spacing_mm), fixed.grid).values
+    return prediction.advance(design, step, fixed, estimate, blended, device)
 
 
 def cut_tiles(job: Job, aligned: Aligned | None, spacing_mm: float, path: Path) -> StoredPatches:
@@ -195,20 +172,41 @@ def _moments(aligned: Aligned, samples: Sequence[Estimate]) -> tuple[np.ndarray,
     return np.asarray(mean), np.asarray(spread) / (len(samples) - 1)
 
 
-def summarise_samples(aligned: Aligned, *samples: Estimate) -> Image:
-    return Image(samples[0].total.grid, np.concatenate(_moments(aligned, samples)))
+def summarise_samples(aligned: Aligned, *samples: Estimate) -> Uncertainty:
+    return Uncertainty(Image(samples[0].total.grid, np.concatenate(_moments(aligned, samples))))
 
 
-def mean_of_samples(summary: Image) -> Estimate:
-    return Estimate.at(Displacement(summary.grid, summary.values[:3]))
+def mean_of_samples(summary: Uncertainty) -> Estimate:
+    return Estimate.at(Displacement(summary.image.grid, summary.image.values[:3]))
 
 
-def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncertainty: Image | None) -> Summary:
-    subject, alignment = aligned.subject, aligned.alignment
-    with about(subject.image):
-        residual = estimate.total if estimate else Displacement.identity(job.template.at(4.0).grid)
-        warp = Warp(alignment.affine, rounded(unfolded(residual)))
-    measures = quality.measure(job.template, alignment, warp)
-    picture = quality.preview(warp.pull(aligned.original or alignment.scan, job.template.grid))
-    result = Result(warp, aligned.scan_grid, measures, aligned.warnings, picture, alignment.whole_head, uncertainty)
-    return job.store.write_result(subject.id, result, aligned.inputs, time.time() - aligned.started)
+def residual_of(job: Job, aligned: Aligned, estimate: Estimate | None) -> Displacement:
+    with about(aligned.subject.image):
+        return unfolded(estimate.total if estimate else Displacement.identity(job.template.at(4.0).grid))
+
+
+def find_posterior(
+    job: Job, aligned: Aligned, estimate: Estimate | None, device: str | None = None
+) -> tuple[Estimate, Uncertainty]:
+    from ..registration.hessian import posterior  # it brings in torch
+
+    start = residual_of(job, aligned, estimate)
+    with about(aligned.subject.image):
+        found = posterior(job.template, aligned.alignment, start, job.settings.modes, device)
+    return Estimate.at(found.residual), Uncertainty(found.covariance, found.truncation)
+
+
+def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncertainty: Uncertainty | None) -> Summary:
+    alignment = aligned.alignment
+    warp = Warp(alignment.affine, rounded(residual_of(job, aligned, estimate)))
+    result = Result(
+        warp,
+        aligned.scan_grid,
+        quality.measure(job.template, alignment, warp),
+        aligned.warnings,
+        quality.preview_through(warp, aligned.original or alignment.scan, job.template.grid),
+        alignment.whole_head,
+        uncertainty,
+        (alignment.scan, aligned.spread) if aligned.original else None,
+    )
+    return job.store.write_result(aligned.subject.id, result, aligned.inputs, time.time() - aligned.started)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import cycle
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -12,35 +13,37 @@ from dask.task_spec import TaskRef
 
 from ..formats.cohort import Subject
 from ..formats.sources import about
-from ..learning.design import Step
+from ..learning.design import ANATOMY, Step
 from ..learning.examples import tiles
 from ..learning.examples.design import ForestDesign
 from ..learning.features.design import FEATURES
 from ..learning.features.tiles import tile_grid
 from ..learning.patches import PatchGrid
+from ..learning.prediction import patch_grid
 from ..registration.guidance import Codes
 from ..store.index import Summary
 from . import stages
 from .graphs import Graph
-from .stages import Job
+from .job import Job
 
 _BATCH_VOXELS = 2**20  # a task costs about 10 ms, so it must carry far more work than that
 
 
 def batches_of(patches: PatchGrid) -> int:
-    return min(len(patches.corners), math.ceil(len(patches.corners) * patches.patch**3 / _BATCH_VOXELS))
+    return min(len(patches.corners), math.ceil(len(patches.corners) * math.prod(patches.sizes) / _BATCH_VOXELS))
 
 
 def patches_of(job: Job, step: Step) -> PatchGrid:
-    return PatchGrid(job.template.at(step.scale.spacing_mm).grid.shape, step.scale.patch, step.scale.stride)
+    assert job.design
+    return patch_grid(job.design, step, job.template.at(step.scale.spacing_mm).grid.shape)
 
 
 class _ModelGraph:
     """A graph in which a worker and its helpers answer patches. The patch store lies in `scratch`."""
 
-    def __init__(self, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> None:
-        self.graph, self._worker, self._scratch = Graph(), worker, scratch
-        self._job, self._actors, self._shared = job, cycle(worker.team), self.graph.shared(shared_job)
+    def __init__(self, graph: Graph, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> None:
+        self.graph, self._worker, self._scratch = graph, worker, scratch
+        self._job, self._actors, self._shared = job, cycle(worker.team), graph.shared(shared_job)
 
     def _answers(self, network: str, stored: TaskRef, patches: PatchGrid, seed: int | None = None) -> list[TaskRef]:
         batches = batches_of(patches)
@@ -64,8 +67,8 @@ class _ModelGraph:
         return found
 
 
-def template_features(job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> Codes:
-    work = _ModelGraph(job, shared_job, worker, scratch)
+def template_features(graph: Graph, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path) -> Codes:
+    work = _ModelGraph(graph, job, shared_job, worker, scratch)
     return work.graph.compute(work.features(None))
 
 
@@ -78,23 +81,27 @@ class TemplateCodes:
 
 
 class SubjectGraph(_ModelGraph):
-    def __init__(
-        self, job: Job, shared_job: ray.ObjectRef, worker: Any, scratch: Path, template: TemplateCodes, subject: Subject
-    ) -> None:
-        super().__init__(job, shared_job, worker, scratch)
-        graph, self._template = self.graph, template
+    def start(self, template: TemplateCodes, subject: Subject) -> None:
+        """Add the stages that come before any prediction."""
+        graph, job, self._template = self.graph, self._job, template
         with about(subject.image):
             self._example = job.examples.predictor_for(subject.months) if job.examples else None
-            synthesiser = job.synthesis.synthesiser_for(subject.months) if job.synthesis else None
-        self._as_read = self._aligned = graph.call(stages.read_and_align, self._shared, subject)
-        if synthesiser:
-            stored = graph.call(stages.cut_for_synthesis, self._shared, self._aligned, scratch / "synthesis")
-            answers = self._answers(synthesiser, stored, tiles.tile_grid(job.template.grid.shape))
-            self._aligned = graph.call(stages.synthesise, self._shared, self._aligned, stored, *answers)
+            forest = job.synthesis.synthesiser_for(subject.months) if isinstance(job.synthesis, ForestDesign) else None
+        self._as_read = self.aligned = graph.call(stages.read_and_align, self._shared, subject)
+        if forest:
+            stored = graph.call(stages.cut_for_synthesis, self._shared, self.aligned, self._scratch / "synthesis")
+            answers = self._answers(forest, stored, tiles.tile_grid(job.template.grid.shape))
+            self.aligned = graph.call(stages.synthesise, self._shared, self.aligned, stored, *answers)
+        elif job.synthesis:
+            repair = self._whole(job.synthesis.kind, "repair", stages.view_for_repair)
+            self.aligned = graph.call(stages.take_repair, self._shared, self.aligned, repair)
         self._codes: tuple[TaskRef, ...] = ()
         if template.anatomy is not None:
-            view = graph.call(stages.subject_view, self._shared, self._aligned)
-            self._codes = graph.shared(template.anatomy), graph.call_actor(next(self._actors).recognise, view)
+            self._codes = graph.shared(template.anatomy), self._whole(ANATOMY, "recognise", stages.subject_view)
+
+    def _whole(self, network: str, method: str, viewer: Callable[..., tuple]) -> TaskRef:
+        view = self.graph.call(viewer, self._shared, self.aligned)
+        return self.graph.call_actor(next(self._actors).answer_whole, network, method, view)
 
     def _on_gpu_if_any(self, stage: Callable[..., Any], *arguments: Any) -> TaskRef:
         if self._worker.device:
@@ -103,13 +110,13 @@ class SubjectGraph(_ModelGraph):
 
     def _predict(self, step: Step, estimate: TaskRef | None, name: str, seed: int | None) -> TaskRef:
         path = self._scratch / name
-        stored = self.graph.call(stages.cut_patches, self._shared, self._aligned, step, estimate, path, *self._codes)
+        stored = self.graph.call(stages.cut_patches, self._shared, self.aligned, step, estimate, path, *self._codes)
         answers = self._answers(step.network, stored, patches_of(self._job, step), seed)
-        return self._on_gpu_if_any(stages.blend_and_shoot, self._shared, step, estimate, stored, *answers)
+        return self._on_gpu_if_any(stages.blend_and_shoot, self._shared, self.aligned, step, estimate, stored, *answers)
 
-    def _prediction(self, sample: int | None) -> TaskRef | None:
+    def prediction(self, sample: int | None) -> TaskRef | None:
         if self._example and (design := self._job.examples):
-            seen = self._as_read if isinstance(design, ForestDesign) else self._aligned
+            seen = self._as_read if isinstance(design, ForestDesign) else self.aligned
             stored = self.graph.call(stages.cut_key_points, self._shared, seen, self._scratch / "key-points")
             answers = self._answers(
                 self._example, stored, tiles.tile_grid(self._job.template.at(design.spacing_mm).grid.shape)
@@ -121,20 +128,26 @@ class SubjectGraph(_ModelGraph):
             estimate = self._predict(step, estimate, f"{sample or 0}-{number}", seed)
         return estimate
 
-    def _refine(self, estimate: TaskRef | None) -> TaskRef:
+    def refined(self, estimate: TaskRef | None) -> TaskRef | None:
+        if not self._job.recipe.schedule:
+            return estimate
         fixed = self._template.features
-        features = (None, None) if fixed is None else (self.graph.shared(fixed), self.features(self._aligned))
+        features = (None, None) if fixed is None else (self.graph.shared(fixed), self.features(self.aligned))
         codes = self._codes or (None, None)
-        return self._on_gpu_if_any(stages.refine, self._shared, self._aligned, estimate, *codes, *features)
+        return self._on_gpu_if_any(stages.refine, self._shared, self.aligned, estimate, *codes, *features)
 
     def compute(self) -> Summary:
-        graph, summary = self.graph, None
-        if self._job.samples:
-            samples = [self._prediction(sample) for sample in range(self._job.samples)]
-            summary = graph.call(stages.summarise_samples, self._aligned, *samples)
-            estimate: TaskRef | None = graph.call(stages.mean_of_samples, summary)
+        graph, settings, uncertainty = self.graph, self._job.settings, None
+        if settings.uncertainty == "dropout":
+            samples = [self.prediction(sample) for sample in range(settings.samples)]
+            uncertainty = graph.call(stages.summarise_samples, self.aligned, *samples)
+            estimate: TaskRef | None = graph.call(stages.mean_of_samples, uncertainty)
         else:
-            estimate = self._prediction(None)
-        if self._job.recipe.schedule:
-            estimate = self._refine(estimate)
-        return graph.compute(graph.call(stages.check_and_store, self._shared, self._aligned, estimate, summary))
+            estimate = self.prediction(None)
+        estimate = self.refined(estimate)
+        if settings.uncertainty == "hessian":
+            both = graph.call_on_device(
+                self._worker.team[0], stages.find_posterior, self._shared, self.aligned, estimate
+            )
+            estimate, uncertainty = (graph.call(getitem, both, part) for part in (0, 1))
+        return graph.compute(graph.call(stages.check_and_store, self._shared, self.aligned, estimate, uncertainty))

@@ -42,7 +42,16 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 
 _METADATA = "zarr.json"
+_SYNTHESIS_STEPS = np.array([1 / 160, 1 / 512], np.float32)
 _OWN_NAMES = ("subjects", "template", "template_preview", "roster.json", "index", "report")
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """`storage/README.md` says what the channels hold."""
+
+    image: Image
+    truncation: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +64,9 @@ class Result:
     warnings: list[str]
     preview: np.ndarray
     whole_head: bool
-    uncertainty: Image | None = None
-    """Mean (3 channels) and variance (3 channels) of the sampled residuals."""
+    uncertainty: Uncertainty | None = None
+    synthesis: tuple[Image, Image | None] | None = None
+    """The image that was registered in place of the scan, and its standard deviation."""
 
 
 def key_of(subject: str) -> str:
@@ -144,6 +154,9 @@ class CohortStore:
         """The template's own grid."""
         return grid_from_json(self.attributes["grid"])
 
+    def template(self) -> Image:
+        return Image(self.grid, fields.read_array(self.path / "template")[0])
+
     def template_preview(self) -> np.ndarray:
         return fields.read_array(self.path / "template_preview")[0]
 
@@ -154,8 +167,8 @@ class CohortStore:
     def report(self) -> Place:
         return self.path / "report"
 
-    def picture(self, subject: str) -> Place:
-        return self.report / "pictures" / f"{key_of(subject)}.jpg"
+    def picture(self, subject: str, *, details: bool = False) -> Place:
+        return self.report / "pictures" / f"{key_of(subject)}{'-details' * details}.jpg"
 
     def roster(self) -> dict[str, str]:
         """Every subject that was ever asked for and not forgotten, with its scan."""
@@ -223,7 +236,8 @@ class CohortStore:
     def _erase(self, subject: str) -> None:
         (self._folder(subject) / _METADATA).unlink(missing_ok=True)
         remove(self._folder(subject))
-        self.picture(subject).unlink(missing_ok=True)
+        for details in (False, True):
+            self.picture(subject, details=details).unlink(missing_ok=True)
 
     def erase(self, subjects: Iterable[str]) -> None:
         """Make subjects pending, and delete what is kept of them. The index must no longer hold them."""
@@ -238,9 +252,16 @@ class CohortStore:
         folder = self._folder(subject)
         fields.write_field(folder / "residual", result.warp.residual)
         fields.write_array(folder / "preview", result.preview)
-        if result.uncertainty:
-            grid = grid_to_json(result.uncertainty.grid)
-            fields.write_array(folder / "uncertainty", result.uncertainty.values.astype(np.float16), grid=grid)
+        if found := result.uncertainty:
+            values, grid = found.image.values.astype(np.float16), grid_to_json(found.image.grid)
+            fields.write_array(folder / "uncertainty", values, grid=grid, truncation=found.truncation)
+        if result.synthesis:
+            image, spread = result.synthesis
+            channels = np.stack([image.values, spread.values if spread else np.zeros_like(image.values)])
+            steps = np.rint(channels / _SYNTHESIS_STEPS.reshape(2, 1, 1, 1)).clip(0, 255).astype(np.uint8)
+            fields.write_array(
+                folder / "synthesis", steps, grid=grid_to_json(image.grid), steps=_SYNTHESIS_STEPS.tolist()
+            )
         return self._finish(
             subject,
             "done",
@@ -251,7 +272,7 @@ class CohortStore:
             grid=grid_to_json(result.scan_grid),
             whole_head=result.whole_head,
             inputs=inputs,
-            settings={name: value for name, value in self.settings.items() if name != "schedule"},
+            settings={name: value for name, value in self.settings.items() if not name.startswith("schedule")},
             seconds=round(seconds, 2),
         )
 
@@ -288,3 +309,10 @@ class CohortStore:
             return None
         values, attributes = self._array(subject, "uncertainty")
         return Image(grid_from_json(attributes["grid"]), values)
+
+    def synthesis(self, subject: str) -> Image | None:
+        """In the subject's space: the image that was registered in place of its scan, and its standard deviation."""
+        if not self.settings.get("synthesis"):
+            return None
+        values, attributes = self._array(subject, "synthesis")
+        return Image(grid_from_json(attributes["grid"]), values * np.float32(attributes["steps"]).reshape(2, 1, 1, 1))

@@ -15,6 +15,7 @@ from ..formats.volumes import whole_or_absent
 from ..learning.design import Design
 from ..learning.examples.design import DictionaryDesign, ExampleDesign, ForestDesign
 from ..learning.features.design import FeatureDesign
+from ..learning.lesions.design import VaeDesign
 from ..settings import FEATURE_KINDS
 from .documents import SOFTWARE, read_json, require_version, write_json
 
@@ -23,13 +24,15 @@ BUNDLED = Path(__file__).parent / "bundled"
 CARD, WEIGHTS = "card.json", "weights.safetensors"
 
 PREDICTING_KINDS = "momentum", DictionaryDesign.kind, ForestDesign.kind
+SYNTHESISING_KINDS = VaeDesign.kind, DictionaryDesign.kind, ForestDesign.kind
 
 _DESIGNS: dict[str, Any] = {
     **dict(zip(PREDICTING_KINDS, (Design, DictionaryDesign, ForestDesign), strict=True)),
     **dict.fromkeys(FEATURE_KINDS, FeatureDesign),
+    VaeDesign.kind: VaeDesign,
 }
 
-AnyDesign = TypeVar("AnyDesign", bound=Design | FeatureDesign | ExampleDesign)
+AnyDesign = TypeVar("AnyDesign", bound=Design | FeatureDesign | ExampleDesign | VaeDesign)
 
 
 @dataclass(frozen=True, eq=False)

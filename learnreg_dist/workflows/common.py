@@ -1,13 +1,14 @@
 """What several workflows do before their own work."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from threadpoolctl import threadpool_limits
 
 from .. import kernels
 from ..errors import ScanError, UsageError
-from ..formats.places import Place
+from ..formats.cohort import Subject
+from ..formats.places import Place, is_address
 from ..formats.sources import Source, about
 from ..formats.templates import fingerprint
 from ..formats.volumes import read_scan
@@ -36,6 +37,10 @@ def require_own_template(model: Model, path: Place, template: Image) -> None:
             f"{model.folder}: this {design.kind} holds deformations to the template {design.space}, and"
             f" {path} has other voxels. Give that template with --template, or train a model for this one"
         )
+
+
+def needs_dns(out: Place, subjects: Iterable[Subject]) -> bool:
+    return is_address(str(out)) or any(is_address(file.path) for each in subjects for file in each.steering)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ WORKFLOWS = {  # what `workflow` may be, and the public function that it calls
     "train features": "train_features",
     "train dictionary": "train_dictionary",
     "train forest": "train_forest",
+    "train vae": "train_vae",
     "export": "export",
     "report": "write_report",
 }

@@ -23,7 +23,7 @@ from ..runtime.courses import Course
 from ..runtime.failures import Failure
 from ..runtime.lanes import in_lanes
 from ..runtime.session import Session
-from ..settings import DictionarySettings, FeatureSettings, ForestSettings, TrainingSettings
+from ..settings import DictionarySettings, FeatureSettings, ForestSettings, TrainingSettings, VaeSettings
 from ..store.documents import as_json, differences, remove
 from ..store.locking import LOCK, claimed, is_vacant
 from ..store.models import CARD, save_model
@@ -31,7 +31,7 @@ from ..store.training import TrainingStore
 from .common import ray_session
 from .progress import Progress
 
-AnySettings = TrainingSettings | FeatureSettings | DictionarySettings | ForestSettings
+AnySettings = TrainingSettings | FeatureSettings | DictionarySettings | ForestSettings | VaeSettings
 
 
 @dataclass(frozen=True)
@@ -235,6 +235,8 @@ def train(
                 store.write_note("course", note)
             learned = syllabus.learn(preparation, note["plan"], out)
         training = asdict(settings) | learned.training
+        for name in {"start", "extend"} & {name for name, value in training.items() if value}:
+            training[name] = Path(training[name]).name  # a card travels, and need not tell of this machine's folders
         data = {
             "credit": training.pop("credit"),
             "held_out": note["held_out"],

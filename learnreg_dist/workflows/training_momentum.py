@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,8 @@ from ..runtime.courses import MomentumCourse
 from ..runtime.failures import Failure
 from ..runtime.preparing import IMAGE_MM, store_scan, store_target
 from ..settings import TrainingSettings
+from ..store.documents import as_json, differences
+from ..store.models import BUNDLED, Model, load_model
 from ..store.training import TrainingStore
 from .arguments import PathLike, paths, require_workers
 from .common import read_template
@@ -75,6 +77,7 @@ class _Momentum(CourseSyllabus):
     template: Template
     settings: TrainingSettings
     design: Design
+    earlier: Model | None
 
     def plan(self, preparation: Preparation) -> dict[str, Any]:
         settings, design, fixed = self.settings, self.design, _ATLAS if self.atlas else None
@@ -105,10 +108,22 @@ class _Momentum(CourseSyllabus):
 
     def course(self, store: TrainingStore, plan: dict[str, Any]) -> MomentumCourse:
         design, settings = replace(self.design, regions=len(plan["regions"])), self.settings
-        return MomentumCourse(store=store, design=design, seed=settings.seed, loss=settings.chosen_loss, **plan)
+        if self.earlier and self.earlier.design.regions != design.regions:
+            raise UsageError(f"{settings.start}: it knows {self.earlier.design.regions} regions, not {design.regions}")
+        chosen = {
+            "seed": settings.seed,
+            "loss": settings.chosen_loss,
+            "first_weights": self.earlier and self.earlier.weights,
+        }
+        return MomentumCourse(store=store, design=design, **chosen, **plan)
 
     def conclude(self, out: Path, course: MomentumCourse, weights: dict[str, np.ndarray]) -> dict[str, Any]:
-        return {"labelled": len(course.labelled), "lddmm_targets": len(course.targets)}
+        facts: dict[str, Any] = {"labelled": len(course.labelled), "lddmm_targets": len(course.targets)}
+        if self.earlier:
+            facts["started_from"] = {
+                name: self.earlier.card[name] for name in ("checksum", "training_data", "training")
+            }
+        return facts
 
 
 def train_momentum(
@@ -132,9 +147,17 @@ def train_momentum(
         raise UsageError(f"training across contrasts needs a T1 and a T2 scan of {', '.join(lacking[:5])}")
     if len(subjects) < 2 and settings.pairs == "image":
         raise UsageError("image-to-image training needs at least 2 scans")
+    earlier = load_model(BUNDLED if settings.start == "bundled" else local(settings.start)) if settings.start else None
+    if earlier and (
+        changed := differences(
+            as_json(asdict(earlier.design)),
+            as_json(asdict(replace(design, regions=earlier.design.regions * settings.anatomy))),
+        )
+    ):
+        raise UsageError(f"{settings.start}: has another design than these settings give ({'; '.join(changed)})")
     prepared = read_template(template_path, IMAGE_MM)[1]
     atlas = replace(with_companions(template_path), t2=None) if settings.pairs == "atlas" else None
-    syllabus = _Momentum(subjects, atlas, prepared, settings, design)
+    syllabus = _Momentum(subjects, atlas, prepared, settings, design, earlier)
     return train(
         syllabus, subjects, out, template_path, replace(settings, loss=settings.chosen_loss), workers, address, progress
     )

@@ -1,4 +1,4 @@
-"""The kernels in numba, on one core. Importing this package compiles them, or loads them from the cache."""
+"""The kernels in numba. Importing this package compiles them, or loads them from the cache."""
 
 from .arithmetic import accumulate, longest, saturate
 from .differences import (

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from ..threads import in_parts
 from .compiling import FLOAT, kernel, reads, writes
+
+_RUN = 4096  # threads part the values only where a vector instruction would too
 
 
 @kernel(writes(1), FLOAT, reads(1), FLOAT)
@@ -41,7 +44,13 @@ def saturate(vectors: np.ndarray, gain: float, limit: float) -> None:
 
 
 def accumulate(total: np.ndarray, term: np.ndarray, keep: float, scale: float) -> None:
-    _accumulate(total.reshape(-1, copy=False), keep, term.ravel(), scale)
+    into, more = total.reshape(-1, copy=False), term.ravel()
+    runs, run = -(-into.size // _RUN), _RUN
+    in_parts(
+        lambda first, end: _accumulate(into[first * run : end * run], keep, more[first * run :], scale),
+        runs,
+        into.size // 4,
+    )
 
 
 def longest(vectors: np.ndarray) -> float:

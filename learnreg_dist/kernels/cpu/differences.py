@@ -3,8 +3,11 @@
 Beyond its border a volume repeats its last voxel, as it does for sampling.
 """
 
+from functools import partial
+
 import numpy as np
 
+from ..threads import in_parts
 from .compiling import BOOL, FLOAT, INT, inlined, kernel, reads, writes
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
@@ -27,11 +30,11 @@ def _row_gradient(volume: np.ndarray, i: int, j: int, out: np.ndarray) -> None:
     out[2, count - 1] = _HALF * (before[count - 1] - before[max(count - 2, 0)])
 
 
-@kernel(reads(4), reads(4), writes(4))
-def _weighted_gradient(volume: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    channels, planes, rows, count = volume.shape
+@kernel(reads(4), reads(4), writes(4), INT, INT)
+def _weighted_gradient(volume: np.ndarray, weights: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
+    channels, _, rows, count = volume.shape
     slopes = np.empty((3, count), np.float32)
-    for i in range(planes):
+    for i in range(first, end):
         for j in range(rows):
             for channel in range(channels):
                 _row_gradient(volume[channel], i, j, slopes)
@@ -81,11 +84,11 @@ def _cofactors(d: np.ndarray, k: int) -> tuple[tuple, float]:
     return top + rest, a * top[0] + b * top[1] + c * top[2]
 
 
-@kernel(reads(4), writes(3))
-def _determinant(offsets: np.ndarray, out: np.ndarray) -> None:
-    planes, rows, count = out.shape
+@kernel(reads(4), writes(3), INT, INT)
+def _determinant(offsets: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
+    _, rows, count = out.shape
     slopes = np.empty((3, 3, count), np.float32)
-    for i in range(planes):
+    for i in range(first, end):
         for j in range(rows):
             for component in range(3):
                 _row_gradient(offsets[component], i, j, slopes[component])
@@ -115,11 +118,11 @@ def _solve(offsets: np.ndarray, vectors: np.ndarray, transposed: bool, floor: fl
                 oz[k] = g * u + h * v + n * w
 
 
-@kernel(reads(4), writes(3))
-def _least_corner(offsets: np.ndarray, out: np.ndarray) -> None:
-    _, planes, rows, count = offsets.shape
+@kernel(reads(4), writes(3), INT, INT)
+def _least_corner(offsets: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
+    rows, count = offsets.shape[2:]
     slopes = np.empty((3, 3, count), np.float32)
-    for i in range(planes - 1):
+    for i in range(first, end):
         for j in range(rows - 1):
             least = out[i, j]
             for corner in range(8):
@@ -141,13 +144,13 @@ def _least_corner(offsets: np.ndarray, out: np.ndarray) -> None:
 
 def least_corner_determinant(offsets: np.ndarray) -> np.ndarray:
     out = np.full(offsets.shape[1:], np.inf, np.float32)
-    _least_corner(offsets, out)
+    in_parts(partial(_least_corner, offsets, out), len(out) - 1, offsets.size)
     return out
 
 
 def weighted_gradient(volume: np.ndarray, weights: np.ndarray) -> np.ndarray:
     out = np.empty((3, *volume.shape[1:]), np.float32)
-    _weighted_gradient(volume, weights, out)
+    in_parts(partial(_weighted_gradient, volume, weights, out), out.shape[1], out.size)
     return out
 
 
@@ -160,7 +163,7 @@ def gradient_adjoint(scalars: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def jacobian_determinant(offsets: np.ndarray) -> np.ndarray:
     out = np.empty(offsets.shape[1:], np.float32)
-    _determinant(offsets, out)
+    in_parts(partial(_determinant, offsets, out), len(out), offsets.size)
     return out
 
 

@@ -4,8 +4,11 @@ A volume is filtered one plane at a time, so all three axes are done while the p
 The plane is padded and treated as one long row: the loops are then long enough to vectorise well.
 """
 
+from functools import partial
+
 import numpy as np
 
+from ..threads import in_parts
 from .compiling import BOOL, FLOAT, INT, kernel, reads, writes
 
 _BLOCK = 1024  # values per pass, so that what a pass writes is still in L1 for the next
@@ -28,6 +31,11 @@ def _convolve(source: np.ndarray, start: int, stride: int, taps: np.ndarray, out
             c, d = source[at - step - stride :], source[at + step + stride :]
             for k in range(row.shape[0]):
                 row[k] += near * (a[k] + b[k]) + far * (c[k] + d[k])
+
+
+@kernel(INT, INT, reads(1), reads(1))
+def _scratch(rows: int, count: int, taps_y: np.ndarray, taps_z: np.ndarray) -> np.ndarray:
+    return np.empty((2, (rows + 2 * len(taps_y)) * (count + 2 * len(taps_z))), np.float32)
 
 
 @kernel(reads(1), writes(1))
@@ -81,7 +89,7 @@ def _filter_across(planes: np.ndarray, i: int, taps: np.ndarray, zero_outside: b
                 out[k] += weight * source[k]
 
 
-@kernel(reads(3), INT, INT, reads(1), reads(1), reads(1), BOOL, writes(2), writes(3))
+@kernel(reads(3), INT, INT, reads(1), reads(1), reads(1), BOOL, writes(3), INT, INT)
 def _smooth(
     volume: np.ndarray,
     rows: int,
@@ -90,17 +98,19 @@ def _smooth(
     taps_y: np.ndarray,
     taps_z: np.ndarray,
     zero_outside: bool,
-    scratch: np.ndarray,
     out: np.ndarray,
+    first: int,
+    end: int,
 ) -> None:
+    scratch = _scratch(rows, count, taps_y, taps_z)
     for channel in range(volume.shape[0]):
-        for i in range(volume.shape[1]):
+        for i in range(first, end):
             plane = out[channel, i]
             _filter_across(volume[channel], i, taps_x, zero_outside, plane)
             _filter_plane(plane, rows, count, taps_y, taps_z, zero_outside, scratch, plane)
 
 
-@kernel(reads(2), reads(2), reads(2), INT, INT, INT, reads(1), FLOAT, writes(2), writes(2), writes(3))
+@kernel(reads(2), reads(2), reads(2), INT, INT, INT, reads(1), FLOAT, writes(2), writes(3), INT, INT)
 def _correlate(
     fixed: np.ndarray,
     moving: np.ndarray,
@@ -110,16 +120,17 @@ def _correlate(
     radius: int,
     taps: np.ndarray,
     floor: float,
-    scratch: np.ndarray,
     squared: np.ndarray,
     partials: np.ndarray,
+    first: int,
+    end: int,
 ) -> None:
     """Squared correlation of every window, and its derivatives by the window's moments."""
     planes, size = fixed.shape
     means, ones = np.empty((6, size), np.float32), np.ones(size, np.float32)
     f, m, ff, mm, fm, mass = means[0], means[1], means[2], means[3], means[4], means[5]
-    share = taps[0]
-    for i in range(planes):
+    share, scratch = taps[0], _scratch(rows, count, taps, taps)
+    for i in range(first, end):
         means[:] = _ZERO
         for other in range(max(i - radius, 0), min(i + radius + 1, planes)):
             a, b, w = fixed[other], moving[other], weights[other] if weights.size else ones
@@ -160,12 +171,12 @@ def _correlate(
             for k in range(size):
                 score[k] *= w[k]
             for term in range(3):
-                partial = partials[term, i]
+                row = partials[term, i]
                 for k in range(size):
-                    partial[k] *= w[k] / mass[k]
+                    row[k] *= w[k] / mass[k]
 
 
-@kernel(reads(2), reads(2), reads(3), INT, INT, reads(1), writes(2), writes(2))
+@kernel(reads(2), reads(2), reads(3), INT, INT, reads(1), writes(2), INT, INT)
 def _gather_partials(
     fixed: np.ndarray,
     moving: np.ndarray,
@@ -173,13 +184,14 @@ def _gather_partials(
     rows: int,
     count: int,
     taps: np.ndarray,
-    scratch: np.ndarray,
     out: np.ndarray,
+    first: int,
+    end: int,
 ) -> None:
     """Sum, for every voxel, the derivatives of all the windows that hold it."""
-    sums = np.empty((3, fixed.shape[1]), np.float32)
+    sums, scratch = np.empty((3, fixed.shape[1]), np.float32), _scratch(rows, count, taps, taps)
     by_fixed, by_moving, constant = sums[0], sums[1], sums[2]
-    for i in range(fixed.shape[0]):
+    for i in range(first, end):
         for term in range(3):
             _filter_across(partials[term], i, taps, True, sums[term])
             _filter_plane(sums[term], rows, count, taps, taps, True, scratch, sums[term])
@@ -193,15 +205,11 @@ def _paired(taps: np.ndarray) -> np.ndarray:
     return np.append(taps, [0] * (1 - len(taps) % 2)).astype(np.float32)
 
 
-def _scratch(rows: int, count: int, taps_y: np.ndarray, taps_z: np.ndarray) -> np.ndarray:
-    return np.empty((2, (rows + 2 * len(taps_y)) * (count + 2 * len(taps_z))), np.float32)
-
-
 def convolve(volume: np.ndarray, taps: list[np.ndarray], zero_outside: bool) -> np.ndarray:
     channels, planes, rows, count = volume.shape
     x, y, z = map(_paired, taps)
     out = np.empty((channels, planes, rows * count), np.float32)
-    _smooth(volume.reshape(out.shape), rows, count, x, y, z, zero_outside, _scratch(rows, count, y, z), out)
+    in_parts(partial(_smooth, volume.reshape(out.shape), rows, count, x, y, z, zero_outside, out), planes, out.size)
     return out.reshape(volume.shape)
 
 
@@ -212,12 +220,13 @@ def local_correlation(
     fixed, moving = (volume.reshape(channels, planes, -1) for volume in (fixed, moving))
     weights = np.empty((0, 0), np.float32) if weights is None else weights.reshape(planes, -1)
     taps = _paired(np.full(radius + 1, 1 / (2 * radius + 1)))
-    scratch = _scratch(rows, count, taps, taps)
     squared, derivative = np.empty_like(fixed), np.empty_like(fixed)
     partials = np.empty((3, planes, rows * count), np.float32)
     for f, m, score, out in zip(fixed, moving, squared, derivative, strict=True):
-        _correlate(f, m, weights, rows, count, radius, taps, floor, scratch, score, partials)
-        _gather_partials(f, m, partials, rows, count, taps, scratch, out)
+        in_parts(
+            partial(_correlate, f, m, weights, rows, count, radius, taps, floor, score, partials), planes, partials.size
+        )
+        in_parts(partial(_gather_partials, f, m, partials, rows, count, taps, out), planes, partials.size)
     if weights.size:
         derivative *= weights
     return squared.reshape(shape), derivative.reshape(shape)

@@ -4,12 +4,14 @@ Every kernel works a row at a time. `_locate` turns the row's points into cell i
 fractions, and is the only place where a coordinate becomes an index.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import types
 
 from ..positions import Positions, Shape
+from ..threads import in_parts
 from .cells import deposit, interpolate
 from .compiling import BOOL, INT, inlined, kernel, reads, writes
 
@@ -66,15 +68,22 @@ def _locate(
             fade[k] = _fade(outside_by)
 
 
-@kernel(reads(2), _SHAPE, reads(2), reads(4), BOOL, writes(4))
+@kernel(reads(2), _SHAPE, reads(2), reads(4), BOOL, writes(4), INT, INT)
 def _sample(
-    volume: np.ndarray, shape: Shape, matrix: np.ndarray, offsets: np.ndarray, zero_outside: bool, out: np.ndarray
+    volume: np.ndarray,
+    shape: Shape,
+    matrix: np.ndarray,
+    offsets: np.ndarray,
+    zero_outside: bool,
+    out: np.ndarray,
+    first: int,
+    end: int,
 ) -> None:
-    channels, rows, columns, count = out.shape
+    channels, _, columns, count = out.shape
     cells, parts = np.empty(count, np.uint32), np.empty((6, count), np.float32)
     fx, fy, fz, gx, gy, gz = parts[0], parts[1], parts[2], parts[3], parts[4], parts[5]
-    dx, dy, _ = _strides(shape)
-    for i in range(rows):
+    dx, dy = _strides(shape)[:2]
+    for i in range(first, end):
         for j in range(columns):
             _locate(shape, matrix, offsets, i, j, cells, parts)
             for channel in range(channels):
@@ -186,7 +195,7 @@ def _flat(volume: np.ndarray) -> np.ndarray:
 
 def sample(volume: np.ndarray, at: Positions, zero_outside: bool) -> np.ndarray:
     out = np.empty((len(volume), *at.shape), np.float32)
-    _sample(_flat(volume), *_lookup(volume.shape[1:], at), zero_outside, out)
+    in_parts(partial(_sample, _flat(volume), *_lookup(volume.shape[1:], at), zero_outside, out), at.shape[0], out.size)
     return out
 
 

@@ -1,0 +1,1 @@
+"""Quasi-normal images of brains with lesions (Yang 2017, ch. 4)."""
