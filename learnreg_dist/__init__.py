@@ -7,17 +7,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import LearnregError, ScanError, UsageError
-from .settings import DictionarySettings, FeatureSettings, ForestSettings, Settings, TrainingSettings, VaeSettings
+from .settings import (
+    DictionarySettings,
+    FeatureSettings,
+    ForestSettings,
+    MorphometrySettings,
+    SegmentationSettings,
+    Settings,
+    TrainingSettings,
+    VaeSettings,
+)
 
 if TYPE_CHECKING:
     from .workflows.applying import apply
+    from .workflows.atlases import atlas
     from .workflows.demonstrating import demo
     from .workflows.exporting import export
     from .workflows.forgetting import forget
+    from .workflows.mapping import morphometry
     from .workflows.planning import plan
     from .workflows.progress import Progress
     from .workflows.registering import register
+    from .workflows.regressing import regress
     from .workflows.reporting import write_report
+    from .workflows.segmenting import segment
     from .workflows.status import SubjectStatus, status
     from .workflows.training_examples import train_dictionary, train_forest
     from .workflows.training_features import train_features
@@ -29,19 +42,25 @@ __all__ = [
     "FeatureSettings",
     "ForestSettings",
     "LearnregError",
+    "MorphometrySettings",
     "Progress",
     "ScanError",
+    "SegmentationSettings",
     "Settings",
     "SubjectStatus",
     "TrainingSettings",
     "UsageError",
     "VaeSettings",
     "apply",
+    "atlas",
     "demo",
     "export",
     "forget",
+    "morphometry",
     "plan",
     "register",
+    "regress",
+    "segment",
     "status",
     "train_dictionary",
     "train_features",
@@ -55,11 +74,15 @@ _WORKFLOWS = {
     "Progress": "progress",
     "SubjectStatus": "status",
     "apply": "applying",
+    "atlas": "atlases",
     "demo": "demonstrating",
     "export": "exporting",
     "forget": "forgetting",
+    "morphometry": "mapping",
     "plan": "planning",
     "register": "registering",
+    "regress": "regressing",
+    "segment": "segmenting",
     "status": "status",
     "train_dictionary": "training_examples",
     "train_features": "training_features",

@@ -13,6 +13,10 @@ FEATURE_KINDS = ("sae", "isa", "pca", "kmeans")
 WEIGHTINGS = ("sparse", "nonlocal")
 UNCERTAINTIES = ("dropout", "hessian")
 
+FUSIONS = ("patches", "majority")
+MAPS = ("jacobian", "scan")
+AGE_UNITS = ("years", "months", "days")
+ATLAS_ROUNDS = 4
 TIMEOUT_MINUTES = 60.0
 """For one attempt at one subject."""
 
@@ -76,6 +80,50 @@ class Settings:
     @property
     def refiner(self) -> str:
         return self.refine or ("none" if self.preset == "fast" else "demons")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentationSettings:
+    """How atlases label a subject."""
+
+    fusion: str = _one_of(FUSIONS, "patches")
+    refine: bool = True
+    """Whether each atlas, once carried through the template, is refined against the subject."""
+
+    def __post_init__(self) -> None:
+        _require_choices(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MorphometrySettings:
+    """Which subjects are mapped, and the linear model. With no columns named, it has and tests them all."""
+
+    test: tuple[str, ...] = ()
+    adjust: tuple[str, ...] = ()
+    """Columns that are in the model, and are not tested."""
+    categorical: tuple[str, ...] = ()
+    """Columns whose numbers are codes of groups. Text always is."""
+    map: str = _one_of(MAPS, "jacobian")
+    absolute: bool = False
+    """Whether Jacobians keep the affine's change of volume, and so the size of the head."""
+    smoothing_mm: float = 6.0
+    """Full width at half maximum."""
+    spacing_mm: float = 2.0
+    permutations: int = 1000
+    seed: int = 0
+    include_flagged: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("test", "adjust", "categorical"):
+            given = getattr(self, name)
+            object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+        _require_choices(self)
+        if self.adjust and not self.test:
+            raise UsageError("columns to adjust for need a column to test")
+        if not (0 <= self.smoothing_mm <= 100 and 0 < self.spacing_mm <= 100) or self.seed < 0:
+            raise UsageError("the smoothing must be from 0 to 100 mm, the spacing above 0, and the seed 0 or more")
+        if self.permutations < 19:
+            raise UsageError("a corrected p of 0.05 needs at least 19 permutations")
 
 
 def _require_course(minutes: float, validation: float, seed: int) -> None:

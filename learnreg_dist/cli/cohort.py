@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ..settings import METRICS, PRESETS, REFINERS, TIMEOUT_MINUTES, UNCERTAINTIES, Settings
-from .options import Address, Inputs, Store, Template, Workers
+from .options import Address, Inputs, Store, Template, Workers, split
 
 
 def register(
@@ -58,7 +58,7 @@ def register(
         weighting=weighting,
         modes=modes,
     )
-    participants = [label.strip() for labels in participant_label or () for label in labels.split(",")]
+    participants = split(participant_label)
     from ..workflows import planning, registering
     from . import summaries
     from .terminal import shown_progress

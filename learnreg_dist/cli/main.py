@@ -7,7 +7,7 @@ import sys
 import typer
 
 from ..errors import LearnregError, UsageError
-from . import clusters, cohort, results, train
+from . import analyses, clusters, cohort, results, train
 
 app = typer.Typer(
     help="Register whole cohorts of brain MRI to a template.",
@@ -24,6 +24,10 @@ for command in (
     results.export,
     results.apply,
     cohort.forget,
+    analyses.atlas,
+    analyses.segment,
+    analyses.morphometry,
+    analyses.regress,
     clusters.run,
     clusters.submit,
     clusters.node,

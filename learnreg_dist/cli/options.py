@@ -22,4 +22,10 @@ Address = Annotated[
         show_default="a private Ray",
     ),
 ]
+Subjects = Annotated[list[str] | None, Option(metavar="ID", help="Only this subject. It may be repeated.")]
 Workers = Annotated[int | None, Option(metavar="N", help="CPU cores to use.", show_default="all that are granted")]
+
+
+def split(given: list[str] | None) -> tuple[str, ...]:
+    """The values of an option that may be repeated, or hold commas."""
+    return tuple(word.strip() for words in given or () for word in words.split(","))

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from .options import Store, Workers
+from .options import Store, Subjects, Workers
 
 
 def status(
@@ -27,7 +27,7 @@ def export(
     to: Annotated[Path, Option(metavar="DIR", help="Folder for the BIDS derivatives.")],
     format: Annotated[str, Option(metavar="itk|fsl", help="Whose conventions the transforms follow.")] = "itk",
     inverse: Annotated[bool, Option("--inverse", help="Write the template-to-subject transforms instead.")] = False,
-    subject: Annotated[list[str] | None, Option(metavar="ID", help="Only this subject. It may be repeated.")] = None,
+    subject: Subjects = None,
     workers: Workers = None,
 ) -> None:
     """Write transforms, warped scans, Jacobians and quality measures for other tools."""

@@ -59,7 +59,11 @@ def print_result(result: Any) -> bool:
         return all(row.state == "done" for row in result)
     failed = getattr(result, "failed", {})
     _print_some([*getattr(result, "warnings", ()), *(f"{subject} failed: {why}" for subject, why in failed.items())])
+    for covariate, volume in getattr(result, "significant_mm3", {}).items():
+        print(printable(f"{covariate}: significant in {volume:,.0f} mm³, after correction"))
     print(printable(f"Written: {getattr(result, 'path', result)}"))
+    if hasattr(result, "report"):
+        print(printable(f"Open {result.report}"))
     return not failed
 
 

@@ -22,8 +22,6 @@ _BIOBANK = re.compile(r"(\d+)_20252_(\d+)_(\d+)\.zip", re.IGNORECASE)
 _BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
 _ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|dseg|mask)")
 _ANAT = re.compile(r"/sub-[^/]*(/ses-[^/]*)?/anat")
-_MONTHS = re.compile(r"(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d\d?)?")
-_MISSING = ("", "n/a", "na", "nan")
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,7 @@ class Subject:
     listed_at: str | None = None
     age: Age | None = None
     lesion: Source | None = None
+    date: str | None = None
 
     @property
     def participant(self) -> str:
@@ -79,9 +78,9 @@ class Subject:
     def months(self) -> float | None:
         if self.age is None:
             return None
-        if not _MONTHS.fullmatch(self.age.text):
+        if (months := tables.as_number(self.age.text)) is None or months < 0:
             raise ScanError(f"{self.listed_at}: the age is {self.age.text!r}; give a number of months, as in 0.5")
-        return float(self.age.text.replace(",", "."))
+        return months
 
     def read_lesion(self, scan: Grid) -> LabelMap | None:
         """On the scan's grid. An empty mask is that of a patient without a lesion."""
@@ -166,7 +165,7 @@ def _in_folder(folder: Place, contrast: str) -> Iterator[Subject]:
 def _in_list(path: Place) -> Iterator[Subject]:
     def source(row: tables.Row, column: str) -> Source | None:
         cell = row.cells.get(column, "")
-        if cell.lower() in _MISSING:
+        if tables.is_missing(cell):
             return None
         if is_address(cell) or cell.startswith("/"):
             return _source(place(cell))
@@ -179,9 +178,10 @@ def _in_list(path: Place) -> Iterator[Subject]:
         image, labels, mask, t2, found = (source(row, name) for name in ("image", "labels", "mask", "t2", "lesion"))
         if not row.cells["subject"] or image is None:
             raise UsageError(f"{row.where}: the {'image' if row.cells['subject'] else 'subject'} cell is empty")
-        age = None if row.cells.get("age", "").lower() in _MISSING else Age(row.cells["age"])
+        age = None if tables.is_missing(row.cells.get("age", "")) else Age(row.cells["age"])
         person, lesion = row.cells.get("person") or None, found and Lesion(found.path)
-        yield Subject(row.cells["subject"], image, labels, mask, t2, person, row.where, age, lesion)
+        date = None if tables.is_missing(row.cells.get("date", "")) else row.cells["date"]
+        yield Subject(row.cells["subject"], image, labels, mask, t2, person, row.where, age, lesion, date)
 
 
 def _in_input(path: Place, contrast: str) -> list[Subject]:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,28 @@ _TITLE_LINES = 50
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
+_MISSING = ("", "n/a", "#n/a", "na", "nan", "null", ".", "-", "?")
+_NAMED = 20
+
+
+class NoHeader(UsageError):
+    pass
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def as_number(cell: str) -> float | None:
+    """With a decimal point or comma."""
+    text = cell.replace("−", "-").replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def some_of(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+
+
 @dataclass(frozen=True)
 class Row:
     where: str
@@ -33,10 +56,9 @@ class Row:
     """By column name in lower case."""
 
     def number(self, column: str) -> float:
-        text = self.cells[column].replace("−", "-")
-        if not _NUMBER.fullmatch(text.replace(",", ".")):
+        if (number := as_number(self.cells[column])) is None:
             raise UsageError(f"{self.where}: {column} is {self.cells[column]!r}, which is not a number")
-        return float(text.replace(",", "."))
+        return number
 
 
 @dataclass(frozen=True)
@@ -89,7 +111,7 @@ def read_table(path: Place, required: Sequence[str]) -> Table:
                     return _table(path, columns, records)
     except csv.Error as error:
         raise UsageError(f"{path}: not a readable table ({error})") from None
-    raise UsageError(f"{path}: found no header line with the columns {', '.join(required)}")
+    raise NoHeader(f"{path}: found no header line with the columns {', '.join(required)}")
 
 
 def _table(path: Place, columns: list[str], records: Iterable[tuple[int, list[str]]]) -> Table:

@@ -130,6 +130,7 @@ def write_nifti(path: Path, grid: Grid, array: np.ndarray, *, intent: int = 0) -
     """Write an array of shape (X, Y, Z, ...)."""
     header = _nifti_header(grid, array.shape, array.dtype)
     header["intent_code"] = intent
+    header["intent_p1"] = 3 * (intent == 1005)  # the size of a symmetric matrix
     _write(path, header, [array])
 
 

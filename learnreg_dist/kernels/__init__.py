@@ -187,3 +187,16 @@ def descend_trees(
         _ready(thresholds, None),
         np.ascontiguousarray(children, np.int32),
     )
+
+
+def cast_votes(
+    labels: np.ndarray, weights: np.ndarray, voxels: np.ndarray, shift: int, candidates: np.ndarray, tallies: np.ndarray
+) -> None:
+    """At each flat index of `voxels`, add its weight to the label that lies `shift` further on. On the CPU alone.
+
+    `candidates` and `tallies` have a row of slots for each voxel. A new label takes the weakest, if it outweighs that.
+    """
+    if not (candidates.shape == tallies.shape and len(tallies) == len(voxels) and tallies.shape[1] and labels.size):
+        raise ValueError("every voxel needs a row of candidates and one of tallies")
+    labels, voxels = np.ascontiguousarray(labels, np.int32).ravel(), np.ascontiguousarray(voxels, np.int64)
+    _backend(tallies).cast_votes(labels, _ready(weights.ravel(), None), voxels, shift, candidates, tallies)

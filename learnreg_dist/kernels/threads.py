@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import pairwise
 
 _FEWEST_VALUES = 2**17  # for a thread: fewer take less time than waking it
 
@@ -29,7 +30,7 @@ def in_parts(work: Callable[[int, int], None], planes: int, values: int) -> None
         work(0, planes)
         return
     edges = [planes * part // parts for part in range(parts + 1)]
-    others = [team[1].submit(work, first, end) for first, end in zip(edges[1:-1], edges[2:], strict=True)]
+    others = [team[1].submit(work, first, end) for first, end in pairwise(edges[1:])]
     work(0, edges[1])
     for each in others:
         each.result()

@@ -33,6 +33,12 @@ class AffineFit:
     """Mean squared local correlation over the template's brain, from 0 to 1."""
 
 
+def rotation_of(linear: np.ndarray) -> np.ndarray:
+    """The rotation nearest to a matrix."""
+    left, _, right = np.linalg.svd(linear)
+    return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+
+
 def _centre_of_mass(image: Image, weights: np.ndarray) -> np.ndarray:
     profiles = weights.sum((1, 2)), weights.sum((0, 2)), weights.sum((0, 1))
     return image.grid.to_world(np.array([profile @ np.arange(len(profile)) / profile.sum() for profile in profiles]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import kernels
-from ..geometry import Affine, Image, LabelMap
+from ..geometry import Affine, Image, LabelMap, Warp
 from .affine import fit_affine
 from .contrast import is_reversed, reversed_contrast
 from .preparation import BRIGHTEST, Template, bright_level, prepare_scan
@@ -63,6 +63,22 @@ def _without_bias(template: Template, scan: Image, affine: Affine, spacing: floa
     values = kernels.sample(gain[None], fixed.grid.locate(scan.grid, affine.inverse()))[0]
     values *= scan.values
     return Image(scan.grid, np.minimum(values, BRIGHTEST, out=values))
+
+
+def shaded_like(template: Template, scan: Image, affine: Affine, *, turn_over: bool = False) -> Image:
+    """A scan as it was read, made as `align` makes it, for an affine that is known already."""
+    scan = prepare_scan(scan, template.spacing)
+    if turn_over and is_reversed(template, scan, affine):
+        scan = reversed_contrast(template, scan, affine)
+    return _without_bias(template, scan, affine, template.usable_spacing(_SURVEY_MM))
+
+
+def brain_within(template: Template, head: Image, warp: Warp) -> Image:
+    """A registered head, blanked outside the template's brain."""
+    spacing = template.usable_spacing(_DOUBT_MM)
+    brain, coarse = Image(template.at(spacing).grid, template.brain(spacing)), head.grid.with_spacing(_SURVEY_MM)
+    inside = Warp(Affine(), warp.field(coarse, inverse=True)).pull(brain, head.grid)
+    return Image(head.grid, head.values * inside.values)
 
 
 def align(template: Template, scan: Image, *, turn_over: bool = True) -> Alignment:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -71,7 +72,13 @@ class Energy:
         return energy, force + kernels.weighted_gradient(geodesic.offsets, force) + 2 * self._weight * momentum
 
 
-def minimise(energy: Energy, momentum: np.ndarray, iterations: int) -> np.ndarray:
+class Descendable(Protocol):
+    stage: Stage
+
+    def ascent(self, momentum: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+
+def minimise(energy: Descendable, momentum: np.ndarray, iterations: int) -> np.ndarray:
     """Heavy-ball descent. A step that raises the energy is taken back, and the next is shorter."""
     value, ascent = energy.ascent(momentum)
     rate = _FIRST_STEP_VOXELS / max(kernels.longest(energy.stage.kernel(ascent)), 1e-6)

@@ -103,6 +103,10 @@ class Template:
     def spacing(self) -> float:
         return float(self.grid.spacing[0])
 
+    @property
+    def centre(self) -> np.ndarray:
+        return self.grid.corners().mean(1)
+
     def usable_spacing(self, spacing_mm: float) -> float:
         """The nearest spacing that is no finer than the template and leaves enough voxels to match."""
         return max(self.spacing, min(spacing_mm, self.spacing * min(self.grid.shape) / _FEWEST_VOXELS_ACROSS))

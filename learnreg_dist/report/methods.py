@@ -14,6 +14,11 @@ _PREDICTORS = {
     "dictionary": ("A dictionary of registered scans", "Kim", _KIM),
     "forest": ("A regression forest", "Hu", _HU),
 }
+_SYNTHESES = {
+    "forest": ("A regression forest gave each scan the template's appearance, following Hu", _HU),
+    "vae": ("A variational encoder-decoder replaced lesions by quasi-normal tissue, following Yang", _YANG),
+    "low-rank": ("Lesions were removed by a low-rank plus sparse decomposition, as described by Yang", _YANG),
+}
 _FEATURES = {
     "sae": ("a stacked auto-encoder", _WU_2016),
     "isa": ("independent subspace analysis", _WU_2013),
@@ -42,14 +47,17 @@ def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, l
         " brain, and slow changes of its brightness relative to the template were divided out.",
     ]
     if settings.get("synthesis"):
-        sentences.append(f"A regression forest gave each scan the template's appearance, following Hu {cite(_HU)}.")
+        sentence, reference = _SYNTHESES[settings["synthesis"]["kind"]]
+        sentences.append(f"{sentence} {cite(reference)}.")
+    if settings.get("weighting"):
+        sentences.append(f"The metric counted for less where {settings['samples']} such images disagreed.")
     if settings["model"]:
         name, author, reference = _PREDICTORS[settings.get("predictor")]
         sentences.append(
             f"{name} (model {settings['model'][:12]}) predicted the deformation patch by patch,"
             f" following {author} {cite(reference)}."
         )
-    if settings["uncertainty"]:
+    if settings["uncertainty"] == "dropout":
         sentences.append(f"Its mean and variance were taken over {settings['samples']} Monte Carlo dropout samples.")
     if settings["refine"] in _REFINERS:
         name, reference = _REFINERS[settings["refine"]]
@@ -58,6 +66,11 @@ def methods(settings: dict[str, Any], space: str, software: str) -> tuple[str, l
     if settings["features"]:
         name, reference = _FEATURES[settings["features"]["kind"]]
         sentences.append(f"It compared features that were learned without labels by {name} {cite(reference)}.")
+    if settings["uncertainty"] == "hessian":
+        sentences.append(
+            "One more LDDMM geodesic was then optimised, and the covariance of its initial velocity was taken from"
+            f" {settings['modes']} modes of the energy's Hessian {cite(_YANG)}."
+        )
     sentences.append(
         "Every deformation was checked for a positive Jacobian determinant, and smoothed locally if need be."
     )

@@ -19,9 +19,13 @@ MEASURES = (  # name in the store, heading, explanation
 )
 
 
+def render(template: str, path: Path, **context: Any) -> None:
+    environment = Environment(loader=PackageLoader(__package__, "assets"), autoescape=True)
+    with whole_or_absent(path) as partial:
+        partial.write_text(environment.get_template(template).render(**context), encoding="utf-8", errors="replace")
+
+
 def write_page(path: Path, rows: Sequence[list[Any]], **context: Any) -> None:
     """A row is [id, state, findings, warnings, scan, picture, *measures]; lists keep 100,000 of them small."""
-    environment = Environment(loader=PackageLoader(__package__, "assets"), autoescape=True)
     data = json.dumps({"measures": MEASURES, "rows": rows}, separators=(",", ":")).replace("<", "\\u003c")
-    with whole_or_absent(path) as partial:
-        partial.write_text(environment.get_template("page.html").render(data=data, **context), encoding="utf-8")
+    render("page.html", path, data=data, **context)

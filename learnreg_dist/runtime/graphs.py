@@ -36,6 +36,16 @@ def _on_actor(*_: Any) -> None:
     raise AssertionError("this task is sent to an actor before Dask can run it")
 
 
+share = ray.put
+
+
+def anywhere(nodes: dict[Any, Any], result: Any) -> Any:
+    """Compute a graph on any free cores of the cluster. Ray runs a task again if its worker or node dies."""
+    from ray.util.dask import ray_dask_get
+
+    return ray_dask_get(nodes, result, num_workers=1, ray_remote_args={"num_cpus": 1})
+
+
 class Graph:
     """One item's work, built by a worker. It runs on that worker's core, so its tasks take turns.
 

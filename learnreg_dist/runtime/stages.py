@@ -22,9 +22,10 @@ from ..registration.alignment import align
 from ..registration.contrast import histogram_matched
 from ..registration.guidance import Codes, Guide
 from ..registration.unfolding import unfolded
-from ..store.cohort import Result, Uncertainty, describe_input
+from ..store.cohort import Result, Uncertainty
 from ..store.fields import rounded
 from ..store.index import Summary
+from ..store.inputs import describe_input
 from ..store.patches import StoredPatches
 from .job import Aligned, Job
 
@@ -196,6 +197,14 @@ def find_posterior(
     return Estimate.at(found.residual), Uncertainty(found.covariance, found.truncation)
 
 
+def _synthesis_of(aligned: Aligned) -> Image | None:
+    if not aligned.original:
+        return None
+    image = aligned.alignment.scan
+    spread = aligned.spread.values if aligned.spread else np.zeros_like(image.values)
+    return Image(image.grid, np.stack([image.values, spread, aligned.original.resampled(image.grid).values]))
+
+
 def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncertainty: Uncertainty | None) -> Summary:
     alignment = aligned.alignment
     warp = Warp(alignment.affine, rounded(residual_of(job, aligned, estimate)))
@@ -207,6 +216,6 @@ def check_and_store(job: Job, aligned: Aligned, estimate: Estimate | None, uncer
         quality.preview_through(warp, aligned.original or alignment.scan, job.template.grid),
         alignment.whole_head,
         uncertainty,
-        (alignment.scan, aligned.spread) if aligned.original else None,
+        _synthesis_of(aligned),
     )
     return job.store.write_result(aligned.subject.id, result, aligned.inputs, time.time() - aligned.started)

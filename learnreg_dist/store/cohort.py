@@ -17,10 +17,8 @@ import numpy as np
 
 from ..errors import ScanError, UsageError
 from ..formats.bids import label_of
-from ..formats.cohort import Age
 from ..formats.places import Place, for_each, is_there
 from ..formats.s3 import S3Path
-from ..formats.sources import Source
 from ..geometry import Affine, Grid, Image, Warp
 from . import fields
 from .documents import (
@@ -42,7 +40,7 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 
 _METADATA = "zarr.json"
-_SYNTHESIS_STEPS = np.array([1 / 160, 1 / 512], np.float32)
+_SYNTHESIS_STEPS = np.array([1 / 160, 1 / 512, 1 / 160], np.float32)
 _OWN_NAMES = ("subjects", "template", "template_preview", "roster.json", "index", "report")
 
 
@@ -65,8 +63,8 @@ class Result:
     preview: np.ndarray
     whole_head: bool
     uncertainty: Uncertainty | None = None
-    synthesis: tuple[Image, Image | None] | None = None
-    """The image that was registered in place of the scan, and its standard deviation."""
+    synthesis: Image | None = None
+    """The image that was registered in place of the scan, its standard deviation, and the scan."""
 
 
 def key_of(subject: str) -> str:
@@ -76,14 +74,6 @@ def key_of(subject: str) -> str:
 
 def _write_group(path: Place, attributes: dict[str, Any]) -> None:
     write_json(path / _METADATA, {"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=None)
-
-
-def source_of(entry: dict[str, Any]) -> Source:
-    return Source(entry["path"], entry["member"])
-
-
-def describe_input(source: Source | Age) -> dict[str, Any]:
-    return {"path": source.path, "member": source.member, "stamp": source.stamp(), "sha256": source.checksum()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,12 +246,12 @@ class CohortStore:
             values, grid = found.image.values.astype(np.float16), grid_to_json(found.image.grid)
             fields.write_array(folder / "uncertainty", values, grid=grid, truncation=found.truncation)
         if result.synthesis:
-            image, spread = result.synthesis
-            channels = np.stack([image.values, spread.values if spread else np.zeros_like(image.values)])
-            steps = np.rint(channels / _SYNTHESIS_STEPS.reshape(2, 1, 1, 1)).clip(0, 255).astype(np.uint8)
-            fields.write_array(
-                folder / "synthesis", steps, grid=grid_to_json(image.grid), steps=_SYNTHESIS_STEPS.tolist()
+            steps = (
+                np.rint(result.synthesis.values / _SYNTHESIS_STEPS.reshape(3, 1, 1, 1)).clip(0, 255).astype(np.uint8)
             )
+            steps[2] -= steps[0]  # modulo 256, and mostly 0
+            grid = grid_to_json(result.synthesis.grid)
+            fields.write_array(folder / "synthesis", steps, grid=grid, steps=_SYNTHESIS_STEPS.tolist())
         return self._finish(
             subject,
             "done",
@@ -310,9 +300,18 @@ class CohortStore:
         values, attributes = self._array(subject, "uncertainty")
         return Image(grid_from_json(attributes["grid"]), values)
 
+    def covariance(self, subject: str) -> Image | None:
+        """All nine entries, in mm². Dropout has variances alone."""
+        if (found := self.uncertainty(subject)) is None:
+            return None
+        hessian = self.settings["uncertainty"] == "hessian"
+        entries = found.values if hessian else np.concatenate([found.values[3:], 0 * found.values[3:]])
+        return Image(found.grid, entries[[0, 3, 4, 3, 1, 5, 4, 5, 2]])
+
     def synthesis(self, subject: str) -> Image | None:
-        """In the subject's space: the image that was registered in place of its scan, and its standard deviation."""
+        """As in `Result`, in the subject's space."""
         if not self.settings.get("synthesis"):
             return None
         values, attributes = self._array(subject, "synthesis")
-        return Image(grid_from_json(attributes["grid"]), values * np.float32(attributes["steps"]).reshape(2, 1, 1, 1))
+        values[2] += values[0]
+        return Image(grid_from_json(attributes["grid"]), values * np.float32(attributes["steps"]).reshape(3, 1, 1, 1))

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import kernels
-from ..errors import ScanError, UsageError
+from ..errors import ScanError
 from ..formats import fsl, itk
 from ..formats.bids import Name
 from ..formats.headers import SHEARED, read_header
@@ -21,8 +21,10 @@ from ..formats.volumes import scaled, stored_volumes, write_nifti
 from ..geometry import Displacement, Image, Warp
 from ..runtime.allocation import available_cores
 from ..settings import require_one_of
-from ..store.cohort import CohortStore, Record, source_of
-from ..store.documents import SOFTWARE, grid_from_json, read_json, write_json
+from ..store.cohort import CohortStore, Record
+from ..store.derivatives import describe
+from ..store.documents import grid_from_json, write_json
+from ..store.inputs import as_registered
 from .arguments import PathLike, names, require_workers
 from .progress import Progress
 from .status import SubjectStatus, select, statuses
@@ -30,7 +32,8 @@ from .status import SubjectStatus, select, statuses
 FORMATS: dict[str, ModuleType] = {"itk": itk, "fsl": fsl}
 
 _SUBJECTS_PER_WORKER = 8  # in one graph
-_NOT_IN_BIDS = ("*_xfm.*", "*_jacobian.*", "*_variance.*", "*_meanwarp.*", "quality.tsv")
+_NOT_IN_BIDS = ("*_xfm.*", "*_jacobian.*", "*_variance.*", "*_meanwarp.*", "*_covariance.*", "quality.tsv")
+_SYMMETRIC_MATRIX, _LOWER_TRIANGLE = 1005, [0, 3, 4, 6, 7, 8]  # NIfTI's intent, and its order of entries
 _README = """\
 # Scans registered to {space} by learnreg
 
@@ -82,7 +85,11 @@ class _Writer:
     def _maps(self, subject: str, warp: Warp) -> None:
         grid, space = self.store.grid, f"space-{self.store.space}"
         write_nifti(self._file(subject, f"{space}_jacobian.nii.gz"), grid, warp.jacobian_determinant(grid))
-        if sampled := self.store.uncertainty(subject):
+        if self.store.settings["uncertainty"] == "hessian" and (found := self.store.covariance(subject)):
+            entries = np.moveaxis(found.values[_LOWER_TRIANGLE], 0, -1)[:, :, :, None]
+            path = self._file(subject, f"{space}_desc-hessian_covariance.nii.gz")
+            write_nifti(path, found.grid, entries, intent=_SYMMETRIC_MATRIX)
+        elif sampled := self.store.uncertainty(subject):
             mean = Warp(warp.affine, Displacement(sampled.grid, sampled.values[:3])).field(grid).vectors
             variance = Image(sampled.grid, sampled.values[3:]).resampled(grid).values
             for name, channels in (("meanwarp", mean), ("variance", variance)):
@@ -90,12 +97,19 @@ class _Writer:
                     self._file(subject, f"{space}_desc-dropout_{name}.nii.gz"), grid, np.moveaxis(channels, 0, -1)
                 )
 
+    def _synthesis(self, subject: str, record: Record) -> None:
+        if found := self.store.synthesis(subject):
+            grid, kind = grid_from_json(record["grid"]), self.store.settings["synthesis"]["kind"]
+            image, spread = Image(found.grid, found.values[:2]).resampled(grid).values
+            stem = f"desc-{'synthesised' if kind == 'forest' else 'quasinormal'}"
+            write_nifti(self._file(subject, f"{stem}_T1w.nii.gz"), grid, image)
+            write_json(self._file(subject, f"{stem}_T1w.json"), {"SkullStripped": not record["whole_head"]})
+            if kind == "vae":
+                write_nifti(self._file(subject, f"{stem}_variance.nii.gz"), grid, spread**2)
+
     def _scan(self, subject: str, record: Record, warp: Warp) -> None:
         """The store keeps no copy of a scan, so this needs the input as it was."""
-        entry = record["inputs"][0]
-        source = source_of(entry)
-        if source.stamp() != entry["stamp"] and source.checksum() != entry["sha256"]:
-            raise source.error("has changed since it was registered")
+        source = as_registered(record["inputs"][0])
         header = read_header(source)
         (values,) = (np.nan_to_num(scaled(header, each), posinf=0, neginf=0) for each in stored_volumes(header))
         contrast = "T2w" if "_T2w." in Path(source.path).name else "T1w"
@@ -111,6 +125,7 @@ class _Writer:
             record, warp = self.store.finished(subject), self.store.warp(subject)
             path = self._transform(subject, record, warp)
             self._maps(subject, warp)
+            self._synthesis(subject, record)
         except ScanError as error:
             return error, []
         warnings = []
@@ -124,30 +139,11 @@ class _Writer:
 
 
 def _describe(store: CohortStore, to: Path, format: str) -> None:
-    """Write the data set's own files. An export may add to an earlier one of the same kind, and to nothing else."""
-    made_by = {
-        "Name": "learnreg",
-        "Version": SOFTWARE,
-        "Description": f"{format} transforms; settings {store.fingerprint}",
-    }
-    path = to / "dataset_description.json"
-    if to.exists() and not to.is_dir():
-        raise UsageError(f"{to}: is a file, and a folder is needed")
-    if path.exists():
-        try:
-            earlier = read_json(path)["GeneratedBy"][0]["Description"]
-        except (ValueError, LookupError, TypeError):
-            earlier = None
-        if earlier != made_by["Description"]:
-            raise UsageError(f"{to}: holds another data set, or an export of another format or settings")
-    name = f"Scans registered to {store.space}"
-    write_json(path, {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative", "GeneratedBy": [made_by]})
-    for file, text in (
-        (".bidsignore", "\n".join(_NOT_IN_BIDS) + "\n"),
-        ("README.md", _README.format(space=store.space, format=format.upper())),
-    ):
-        if not (to / file).exists():
-            (to / file).write_text(text, encoding="utf-8")
+    describe(
+        to, f"Scans registered to {store.space}", f"{format} transforms; settings {store.fingerprint}", _NOT_IN_BIDS
+    )
+    if not (to / "README.md").exists():
+        (to / "README.md").write_text(_README.format(space=store.space, format=format.upper()), encoding="utf-8")
 
 
 def _write_quality(to: Path, rows: list[SubjectStatus]) -> None:

@@ -43,7 +43,7 @@ def forget(out: PathLike, subjects: str | Sequence[str]) -> Forgotten:
                 f"the input {roster[subject]}, which the next `register` of it would take in again"
                 for subject in chosen
             ),
-            "earlier exports, and files written by `apply`",
+            "earlier exports, segmentations, atlases and maps, and files written by `apply`",
             "models that were trained on these scans",
             "copies and backups of this store or its report, and logs of earlier runs",
         ],

@@ -17,6 +17,10 @@ WORKFLOWS = {  # what `workflow` may be, and the public function that it calls
     "train dictionary": "train_dictionary",
     "train forest": "train_forest",
     "train vae": "train_vae",
+    "atlas": "atlas",
+    "segment": "segment",
+    "morphometry": "morphometry",
+    "regress": "regress",
     "export": "export",
     "report": "write_report",
 }

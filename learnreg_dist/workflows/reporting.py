@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import ScanError
 from ..formats.places import place
 from ..formats.volumes import whole_or_absent
+from ..report.details import draw_details, has_details
 from ..report.methods import methods
 from ..report.page import MEASURES, write_page
 from ..report.pictures import Overlay
@@ -37,9 +38,13 @@ def _with_pictures(store: CohortStore, rows: list[SubjectStatus], progress: Prog
     missing = [
         number for number, row in enumerate(rows) if row.state == "done" and store.picture(row.subject) not in there
     ]
+    template = store.template() if missing and has_details(store) else None
     for drawn, number in enumerate(missing, 1):
         row = rows[number]
         try:
+            if template:
+                with whole_or_absent(store.picture(row.subject, details=True)) as path:
+                    draw_details(path, store, row.subject, template)
             with whole_or_absent(store.picture(row.subject)) as path:
                 overlay.save(path, store.preview(row.subject))
         except ScanError as error:
@@ -56,6 +61,14 @@ def write_report(out: PathLike, *, progress: Progress | None = None) -> Path | s
     paragraph, references = methods(store.settings, store.space, store.attributes["software"])
     cells = [_cells(row) for row in rows]
     with whole_or_absent(store.report / "index.html") as path:
-        write_page(path, cells, name=store.path.name, space=store.space, methods=paragraph, references=references)
+        write_page(
+            path,
+            cells,
+            name=store.path.name,
+            space=store.space,
+            methods=paragraph,
+            references=references,
+            details=has_details(store),
+        )
     page = place(out) / "report" / "index.html"
     return page if isinstance(page, Path) else str(page)

@@ -4,9 +4,10 @@ from ..errors import ScanError
 from ..formats.cohort import LESION, Subject, refuse_clashes
 from ..formats.places import for_each
 from ..formats.sources import Source
-from ..store.cohort import CohortStore, Record, describe_input
+from ..store.cohort import CohortStore, Record
 from ..store.flags import own_reasons
 from ..store.index import Index, Summary
+from ..store.inputs import describe_input
 from .progress import Progress
 
 

@@ -11,9 +11,11 @@ from .differences import (
 from .filtering import convolve, local_correlation
 from .sampling import label_match, nearest_voxels, sample, sample_slope, splat
 from .trees import descend_trees
+from .voting import cast_votes
 
 __all__ = [
     "accumulate",
+    "cast_votes",
     "convolve",
     "descend_trees",
     "gradient_adjoint",

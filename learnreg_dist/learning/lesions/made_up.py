@@ -1,4 +1,4 @@
-"""Lesion-like structured noise (Yang, sec. 4.2.2), far more varied than any real lesions, so that those are among it."""
+"""Lesion-like structured noise (Yang, sec. 4.2.2), so varied that real lesions are among it."""
 
 import numpy as np
 from numpy.random import Generator

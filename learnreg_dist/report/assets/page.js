@@ -84,6 +84,7 @@ function openSubject(place) {
     .filter(([text]) => text).map(([text, className]) => element("li", { className }, text)));
   byId("subject-figure").hidden = !row[PICTURE];
   if (row[PICTURE]) byId("subject-picture").src = pictureOf(byId("show-template").checked ? "template" : row[PICTURE]);
+  if (row[PICTURE] && byId("subject-details")) byId("subject-details").src = pictureOf(`${row[PICTURE]}-details`);
   const facts = [["State", row[STATE]], ["Scan", row[SCAN]], ...measures.map(([, name], n) => [name, figures(row[MEASURES + n])])];
   byId("subject-facts").replaceChildren(...facts.filter(([, value]) => value)
     .flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));

@@ -1,0 +1,98 @@
+"""Geodesic regression: one initial momentum whose geodesic passes nearest to all of a person's visits.
+
+The first visit is the geodesic's starting image. Later ones are aligned to it rigidly, so that a change in the size of
+the whole brain is change too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import ScanError
+from ..geometry import Affine, Displacement, Grid, Image
+from .affine import rotation_of
+from .alignment import Alignment, align
+from .lddmm import Energy, Stage, minimise
+from .metrics import METRICS
+from .preparation import Template
+from .problem import Problem
+from .quality import LEAST_AFFINE_SIMILARITY
+from .shooting import Geodesic
+from .unfolding import unfolded
+
+STAGE = Stage(3.0, (3.0, 6.0, 15.0), time_steps=2, iterations=((3.0, 40), (1.5, 20)), regularity=0.01)
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    years: float
+    """Since the first."""
+    alignment: Alignment
+    rigid: Affine
+
+    @classmethod
+    def of(cls, first: Template, scan: Image, years: float) -> "Visit":
+        found = align(first, scan)
+        if found.reversed_contrast or found.similarity < LEAST_AFFINE_SIMILARITY:
+            raise ScanError("does not look like the first visit; it must be of the same person and contrast")
+        return cls(
+            years, found, Affine.taking(first.centre, found.affine(first.centre), rotation_of(found.affine.linear))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    grid: Grid
+    momentum: np.ndarray
+    """For one year, in voxels."""
+
+    def after(self, years: float) -> Displacement:
+        """Where the first visit's points lie by then."""
+        offsets = Geodesic(np.float32(years) * self.momentum, STAGE.kernel, STAGE.time_steps).offsets
+        return unfolded(Displacement.from_voxels(self.grid, offsets))
+
+    def yearly_change(self) -> Image:
+        """Of volume, in per cent."""
+        return Image(self.grid, 100 * (self.after(1.0).jacobian_determinant() - 1))
+
+
+class _Regression:
+    """The mean over the visits of LDDMM's energy, each at its own share of the momentum."""
+
+    stage = STAGE
+
+    def __init__(self, energies: Sequence[Energy], shares: Sequence[float]) -> None:
+        self._terms = list(zip(energies, np.array(shares, np.float32), strict=True))
+
+    def ascent(self, momentum: np.ndarray) -> tuple[float, np.ndarray]:
+        total, direction = 0.0, np.zeros_like(momentum)
+        for energy, share in self._terms:
+            value, ascent = energy.ascent(share * momentum)
+            total, direction = total + value, direction + share * ascent
+        return total / len(self._terms), direction / len(self._terms)
+
+
+def _first_guess(first: Template, grid: Grid, visits: Sequence[Visit], shares: np.ndarray) -> np.ndarray:
+    """The stretch that the affines found, which descent would take long to build."""
+    stretches = [each.rigid.linear.T @ each.alignment.affine.linear - np.eye(3) for each in visits]
+    rate = np.tensordot(shares, stretches, 1) / (shares @ shares)
+    velocity = np.tensordot(rate, grid.points() - first.centre.reshape(3, 1, 1, 1), 1)
+    near = Image(first.grid, first.brain(first.spacing, 10.0)).coarsened(4.0).smoothed(4.0).resampled(grid).values
+    return STAGE.kernel.momentum_of(Displacement(grid, velocity * near).in_voxels(), damping=0.01)
+
+
+def regress(first: Template, visits: Sequence[Visit], whole_head: bool) -> Trend:
+    span, grid = max(each.years for each in visits), first.grid.with_spacing(max(STAGE.momentum_mm, first.spacing))
+    grid = grid.box((-4, -4, -4), np.array(grid.shape) + 8)
+    shares = np.array([each.years / span for each in visits])
+    momentum = _first_guess(first, grid, visits, shares)
+    for spacing_mm, iterations in STAGE.iterations:
+        energies = []
+        for visit in visits:
+            rim_mm = 0.0 if whole_head or visit.alignment.whole_head else None
+            problem = Problem(first, visit.alignment.scan, visit.rigid, METRICS["lncc"], rim_mm)
+            match = problem.match(first.usable_spacing(spacing_mm))
+            energies.append(Energy(STAGE, grid, match.gradient, match.grid))
+        momentum = minimise(_Regression(energies, shares.tolist()), momentum, iterations)
+    return Trend(grid, momentum / np.float32(span))
