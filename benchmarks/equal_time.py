@@ -4,29 +4,24 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from common import TEMPLATE, dice, image, labels_of, parser, print_table
+from common import TEMPLATE, dice, labels_of, parser, print_table
 from in_process import Method
 
 from learnreg_dist import Settings
-from learnreg_dist.registration.preparation import Template
 from learnreg_dist.registration.recipes import recipe_for
-from learnreg_dist.store.models import BUNDLED
 
 
 def main() -> None:
     data = parser(__doc__, work=False).parse_args().data
-    template, fixed = Template.prepare(image(data / TEMPLATE), 1.0), labels_of(data / TEMPLATE)
-    plain, usual = Method(template, None), recipe_for(Settings())
-    coarse, middle, fine = usual.schedule
-    longer = replace(coarse, spacing_mm=8.0), replace(coarse, iterations=100), replace(middle, iterations=60), fine
+    fixed, plain = labels_of(data / TEMPLATE), Method(data / TEMPLATE, init="none")
+    usual = recipe_for(Settings(init="none"))
+    *coarse, fine = usual.schedule
+    longer = *(replace(level, iterations=3 * level.iterations) for level in coarse), fine
     runs = {
-        "default": (Method(template, BUNDLED), usual),
+        "default": (Method(data / TEMPLATE), recipe_for(Settings())),
         "`--init none`": (plain, usual),
-        "`--init none --preset accurate`": (plain, recipe_for(Settings(preset="accurate"))),
-        "`--init none`, with a level at 8 mm and three times the coarse iterations": (
-            plain,
-            replace(usual, schedule=longer),
-        ),
+        "`--init none --preset accurate`": (plain, recipe_for(Settings(init="none", preset="accurate"))),
+        "`--init none`, with three times the coarse iterations": (plain, replace(usual, schedule=longer)),
     }
     results = np.zeros((len(runs), 2, len(scans := sorted((data / "oasis/test").glob("*_T1w.nii.gz")))))
     for number, scan in enumerate(scans):

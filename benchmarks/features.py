@@ -5,17 +5,17 @@ Features are learned from oasis/train in the same condition as the scans of oasi
 
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from common import TEMPLATE, bias, dice, id_of, image, labels_of, learnreg, parser, print_table, spread_out
-from in_process import Features, Method
+from in_process import Method
 from scipy.stats import ttest_rel
 
 from learnreg_dist.formats.volumes import write_nifti
-from learnreg_dist.registration.preparation import Template
 from learnreg_dist.settings import FEATURE_KINDS
-from learnreg_dist.store.models import BUNDLED
+from learnreg_dist.store.models import Model
 
 REFINERS = {"demons": {"metric": "ssd"}, "hammer": {"refine": "hammer"}}
 NOISE = 0.1  # of the brain's mean intensity
@@ -31,6 +31,11 @@ def spoiled(scans: list[Path], folder: Path) -> list[Path]:
         if not (folder / scan.name).exists():
             write_nifti(folder / scan.name, clean.grid, np.abs(clean.values * bias(brain.shape) + noise) * brain)
     return [folder / scan.name for scan in scans]
+
+
+def muted(model: Model) -> Model:
+    """With features that are all 0, which leaves only the evened image that they are matched beside."""
+    return replace(model, weights=model.weights | {"features.reduction": 0 * model.weights["features.reduction"]})
 
 
 def main() -> None:
@@ -53,11 +58,9 @@ def main() -> None:
                 "train", kind, *train, "--template", template, "--out", work / kind, "--minutes", arguments.minutes
             )
 
-    prepared = Template.prepare(image(template), 1.0)
-
-    def run(method: Method, features: Features | None, **settings: str) -> tuple[np.ndarray, str]:
+    def run(method: Method) -> tuple[np.ndarray, str]:
         started = time.process_time()
-        warps = [method.predict(scan).refined(features, **settings) for scan in test]
+        warps = [method.predict(scan).refined() for scan in test]
         seconds = (time.process_time() - started) / len(test)
         return np.array(
             [dice(warp, fixed, labels[id_of(scan)]) for warp, scan in zip(warps, test, strict=True)]
@@ -65,14 +68,12 @@ def main() -> None:
 
     rows: list[list[object]] = []
     for refiner in arguments.refiners:
-        method, settings = Method(prepared, BUNDLED if refiner == "default" else None), REFINERS.get(refiner, {})
-        baseline, seconds = run(method, None, **settings)
+        settings = {"init": "none", **REFINERS[refiner]} if refiner in REFINERS else {}
+        baseline, seconds = run(Method(template, **settings))
         rows.append([refiner, "baseline", f"{baseline.mean():.4f}", "", seconds])
         for kind in [*arguments.kinds, *["muted"] * (refiner == "demons")] if settings else []:
-            features = Features(
-                prepared, work / (arguments.kinds[0] if kind == "muted" else kind), muted=kind == "muted"
-            )
-            scores, seconds = run(method, features, **settings)
+            change, model = (muted, arguments.kinds[0]) if kind == "muted" else (replace, kind)
+            scores, seconds = run(Method(template, change, features=work / model, **settings))
             rows.append([refiner, kind, f"{scores.mean():.4f}", f"{ttest_rel(scores, baseline).pvalue:.2g}", seconds])
             print(*rows[-1], (scores - baseline).round(3), file=sys.stderr)
     print_table(["refiner", "features", "Dice", "p, paired with the baseline", "CPU seconds a scan"], rows)

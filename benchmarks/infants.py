@@ -13,7 +13,6 @@ from in_process import Method
 from learnreg_dist.formats.volumes import write_nifti
 from learnreg_dist.geometry import LabelMap
 from learnreg_dist.registration.infants import FLUID, GREY, WHITE, simulate_infant
-from learnreg_dist.registration.preparation import Template
 from learnreg_dist.registration.quality import mean_dice
 
 MONTHS = 0.5, 3.0, 6.0, 12.0
@@ -57,13 +56,9 @@ def main() -> None:
         (work / "list.csv").write_text("\n".join(["subject,image,labels,age", *lines]))
         flags = "--minutes", arguments.minutes, "--validation", 0, "--samples", 50_000
         learnreg("train", "forest", work / "list.csv", "--template", atlas, "--out", work / "forest", *flags)
-    template, fixed = Template.prepare(image(atlas), 1.0), labels_of(atlas)
+    fixed, forests = labels_of(atlas), work / "forest"
     fixed = LabelMap(fixed.grid, fixed.labels * (fixed.labels != FLUID))
-    methods = (
-        Method(template, None),
-        Method(template, work / "forest"),
-        Method(template, work / "forest", synthesis=True),
-    )
+    methods = Method(atlas, init="none"), Method(atlas, init=forests), Method(atlas, init=forests, synthesis=forests)
     runs = {
         "affine": (0, {"refine": "none"}),
         "Demons": (0, {}),

@@ -4,12 +4,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import TEMPLATE, dice, image, labels_of, learnreg, parser, print_table, spread_out
+from common import TEMPLATE, dice, labels_of, learnreg, parser, print_table, spread_out
 from in_process import Method
 from matplotlib.figure import Figure
-
-from learnreg_dist.registration.preparation import Template
-from learnreg_dist.store.models import BUNDLED
 
 MARKERS = {"none": "o", "demons": "s", "lddmm": "^", "hammer": "D"}
 
@@ -41,17 +38,17 @@ def main() -> None:
             learnreg(
                 "train", kind, arguments.data / "oasis/train", "--template", atlas, "--out", work / kind, "--minutes", 5
             )
-    template, fixed = Template.prepare(image(atlas), 1.0), labels_of(atlas)
-    models = {"none": None, "dictionary": work / "dictionary", "forest": work / "forest", "network": BUNDLED}
+    fixed = labels_of(atlas)
+    models = {"none": "none", "dictionary": work / "dictionary", "forest": work / "forest", "network": "bundled"}
     results: dict[tuple[str, str], list] = {}
     for name, model in models.items():
-        method = Method(template, model)
+        methods = {True: Method(atlas, init=model), False: Method(atlas, init=model, refine="none")}
         for scan in spread_out(sorted((arguments.data / "oasis/test").glob("*_T1w.nii.gz")), arguments.scans):
             labels, made = labels_of(scan), {}
             for refiner in arguments.refiners:
                 if (refined := refiner != "none" or name != "network") not in made:
                     started = time.process_time()
-                    made[refined] = method.predict(scan, refined=refined), time.process_time() - started
+                    made[refined] = methods[refined].predict(scan), time.process_time() - started
                 (prediction, seconds), started = made[refined], time.process_time()
                 warp = prediction.refined(refine=refiner)
                 seconds += time.process_time() - started

@@ -73,11 +73,7 @@ def _without_ray(scans: list[Path]) -> float:
     """Seconds for the same stages in a plain process, less its first scan: how well the machine itself scales."""
     from in_process import Method
 
-    from learnreg_dist.formats.templates import default_template
-    from learnreg_dist.store.models import BUNDLED
-    from learnreg_dist.workflows.common import read_template
-
-    method, times = Method(read_template(default_template(), 1.0)[1], BUNDLED), []
+    method, times = Method(None), []
     for scan in scans:
         method.predict(scan).refined()
         times.append(time.perf_counter())

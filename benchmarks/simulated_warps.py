@@ -1,11 +1,12 @@
 """Kim's tables 1 and 2: the error on simulated warps of one brain, with a dictionary of other such warps."""
 
+from dataclasses import replace
+
 import numpy as np
 from common import TEMPLATE, image, learnreg, parser, print_table
 from in_process import Method
 
 from learnreg_dist.formats.volumes import write_nifti
-from learnreg_dist.registration.preparation import Template
 from learnreg_dist.registration.simulation import distances_mm, simulate_subject
 
 SIZES_MM = 3, 5, 7
@@ -28,9 +29,13 @@ def main() -> None:
     if not (work / "dictionary" / "card.json").exists():
         scans = [simulated("train", size, seed)[0] for size in SIZES_MM for seed in range(arguments.trained)]
         learnreg("train", "dictionary", *scans, "--template", atlas, "--out", work / "dictionary")
-    template = Template.prepare(brain, 1.0)
-    methods = {"none": Method(template, None)}
-    methods |= {weights: Method(template, work / "dictionary", weights=weights) for weights in ("nonlocal", "sparse")}
+    methods = {"none": Method(atlas, init="none")}
+    for weights in ("nonlocal", "sparse"):
+        methods[weights] = Method(
+            atlas,
+            lambda model, weights=weights: replace(model, design=replace(model.design, weights=weights)),
+            init=work / "dictionary",
+        )
     errors = np.zeros((len(methods), 2, len(SIZES_MM)))
     for column, size in enumerate(SIZES_MM):
         for scan, truth in (simulated("test", size, 1000 + seed) for seed in range(arguments.tested)):

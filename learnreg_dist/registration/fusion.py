@@ -17,10 +17,9 @@ _LEVELS = (
     Level(1.0, 3, force_sigma=1.0, field_sigma=0.45),
 )
 _SLOTS = 8  # labels in the running at one voxel; the weakest gives way to a stronger vote
-_PATCH_SIGMA, _CONTRAST_SIGMA, _CONTRAST_FLOOR = 1.3, 2.0, 2e-3
-_SHARPNESS, _NOISE = 4, 0.02
+_PATCH_SIGMA, _CONTRAST_SIGMA, _CONTRAST_FLOOR = 1.4, 2.0, 2e-3
+_SHARPNESS, _NOISE = 4, 0.2
 _SHIFTS = list(product((-1, 0, 1), repeat=3))
-_SHIFT_COST = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Ballot:
             shift = (x * rows + y) * count + z  # it wraps only in the empty margin
             difference = np.roll(atlas, -shift) - self._subject
             weights = kernels.smooth(np.square(difference, out=difference), _PATCH_SIGMA)
-            weights += np.float32(_NOISE + _SHIFT_COST * (x * x + y * y + z * z))
+            weights += np.float32(_NOISE)
             np.reciprocal(weights, out=weights)
             np.power(weights, _SHARPNESS, out=weights)
             kernels.cast_votes(ids, weights[0], self._voxels, shift, self._candidates, self._tallies)
