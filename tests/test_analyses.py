@@ -40,7 +40,7 @@ def test_an_atlas_is_killed_resumes_and_has_the_mean_shape_though_it_starts_from
     words = "atlas", *scans, "--template", scans[0], "--out", tmp_path / "atlas", "--init", "none", "--workers", 1
     first = start(*words, "--rounds", 50, log=tmp_path / "log")
     wait_for((tmp_path / "atlas/rounds/1/round.json").exists, "the first round")
-    kill([first.pid])
+    kill(first.pid)
     first.wait()
     assert "Resuming at round" in run(*words, "--rounds", 4).stderr
 

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..errors import ScanError
-from ..geometry import Affine, Displacement, Grid, Image
+from ..geometry import Affine, Displacement, Grid, Image, Warp
 from .affine import rotation_of
 from .alignment import Alignment, align
 from .lddmm import Energy, Stage, minimise
@@ -21,7 +22,10 @@ from .quality import LEAST_AFFINE_SIMILARITY
 from .shooting import Geodesic
 from .unfolding import unfolded
 
-STAGE = Stage(3.0, (3.0, 6.0, 15.0), time_steps=2, iterations=((3.0, 40), (1.5, 20)), regularity=0.01)
+STAGE = Stage(3.0, (4.5, 9.0, 18.0), time_steps=2, iterations=((4.0, 15), (2.0, 25), (2.0, 40)), regularity=5e-4)
+
+_SHADING_MM = 10.0
+_OUTLIER = 0.2  # a difference of this size that outlasts the registration is a lesion, or another skull strip
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +86,41 @@ def _first_guess(first: Template, grid: Grid, visits: Sequence[Visit], shares: n
     return STAGE.kernel.momentum_of(Displacement(grid, velocity * near).in_voxels(), damping=0.01)
 
 
+def _like_visit(first: Template, visit: Visit, warp: Warp) -> tuple[Template, Image]:
+    """The first visit, as sharp and as shaded as a later one is once it is interpolated; and where they still differ.
+
+    A blur that only one of them has would pass for a change in the size of every thin structure.
+    """
+    fixed, moved = (each.smoothed(first.spacing) for each in (first.image, warp.pull(visit.alignment.scan, first.grid)))
+    brain = first.brain(first.spacing) > 0.99
+
+    def terms(values: np.ndarray) -> np.ndarray:
+        return np.stack([values, values**2, *(ndimage.correlate1d(values, [1, -2, 1], axis) for axis in range(3))])
+
+    weights = np.linalg.lstsq(terms(fixed.values)[:, brain].T, moved.values[brain])[0]
+    like = Image(first.grid, np.tensordot(weights, terms(first.image.values), 1))
+    smooth = like.smoothed(first.spacing).values
+    sums = Image(first.grid, np.stack([moved.values, smooth]) * smooth * brain).coarsened(4.0).smoothed(_SHADING_MM)
+    gain = Image(sums.grid, (sums.values[0] + 1e-3) / (sums.values[1] + 1e-3) - 1).resampled(first.grid).values + 1
+    misfit = ((moved.values - gain * smooth) / _OUTLIER) ** 4
+    return Template(Image(first.grid, gain * like.values)), Image(first.grid, misfit / (1 + misfit))
+
+
 def regress(first: Template, visits: Sequence[Visit], whole_head: bool) -> Trend:
     span, grid = max(each.years for each in visits), first.grid.with_spacing(max(STAGE.momentum_mm, first.spacing))
     grid = grid.box((-4, -4, -4), np.array(grid.shape) + 8)
     shares = np.array([each.years / span for each in visits])
     momentum = _first_guess(first, grid, visits, shares)
-    for spacing_mm, iterations in STAGE.iterations:
-        energies = []
+    for number, (spacing_mm, iterations) in enumerate(STAGE.iterations, 1):
+        energies, last = [], number == len(STAGE.iterations)
         for visit in visits:
+            so_far = Warp(visit.rigid, Trend(grid, momentum).after(visit.years / span))
+            fixed, misfit = _like_visit(first, visit, so_far)
             rim_mm = 0.0 if whole_head or visit.alignment.whole_head else None
-            problem = Problem(first, visit.alignment.scan, visit.rigid, METRICS["lncc"], rim_mm)
+            problem = Problem(fixed, visit.alignment.scan, visit.rigid, METRICS["ssd"], rim_mm, doubt=misfit)
             match = problem.match(first.usable_spacing(spacing_mm))
+            if last:  # until then, a misfit may be change that is still to be found
+                match.move_doubt(np.zeros((3, *match.grid.shape), np.float32))
             energies.append(Energy(STAGE, grid, match.gradient, match.grid))
         momentum = minimise(_Regression(energies, shares.tolist()), momentum, iterations)
     return Trend(grid, momentum / np.float32(span))
