@@ -15,16 +15,17 @@ from ..geometry import Affine, Displacement, Grid, Image, Warp
 from .affine import rotation_of
 from .alignment import Alignment, align
 from .lddmm import Energy, Stage, minimise
-from .metrics import METRICS
+from .matching import ImageMatch
+from .metrics import SquaredDifference
 from .preparation import Template
-from .problem import Problem
 from .quality import LEAST_AFFINE_SIMILARITY
 from .shooting import Geodesic
 from .unfolding import unfolded
 
 STAGE = Stage(3.0, (4.5, 9.0, 18.0), time_steps=2, iterations=((4.0, 15), (2.0, 25), (2.0, 40)), regularity=5e-4)
 
-_SHADING_MM = 10.0
+_SHADING_MM, _CUT_MM = 10.0, 3.0
+_SIGMA_PER_MISFIT, _LEAST_MISFIT = 30.0, 0.005
 _OUTLIER = 0.2  # a difference of this size that outlasts the registration is a lesion, or another skull strip
 
 
@@ -86,13 +87,12 @@ def _first_guess(first: Template, grid: Grid, visits: Sequence[Visit], shares: n
     return STAGE.kernel.momentum_of(Displacement(grid, velocity * near).in_voxels(), damping=0.01)
 
 
-def _like_visit(first: Template, visit: Visit, warp: Warp) -> tuple[Template, Image]:
-    """The first visit, as sharp and as shaded as a later one is once it is interpolated; and where they still differ.
+def _like_visit(first: Template, moved: Image, brain: np.ndarray) -> tuple[Template, np.ndarray]:
+    """The first visit, as sharp and as shaded as a later one is once it is interpolated; and what still differs.
 
     A blur that only one of them has would pass for a change in the size of every thin structure.
     """
-    fixed, moved = (each.smoothed(first.spacing) for each in (first.image, warp.pull(visit.alignment.scan, first.grid)))
-    brain = first.brain(first.spacing) > 0.99
+    fixed, moved = (each.smoothed(first.spacing) for each in (first.image, moved))
 
     def terms(values: np.ndarray) -> np.ndarray:
         return np.stack([values, values**2, *(ndimage.correlate1d(values, [1, -2, 1], axis) for axis in range(3))])
@@ -102,8 +102,21 @@ def _like_visit(first: Template, visit: Visit, warp: Warp) -> tuple[Template, Im
     smooth = like.smoothed(first.spacing).values
     sums = Image(first.grid, np.stack([moved.values, smooth]) * smooth * brain).coarsened(4.0).smoothed(_SHADING_MM)
     gain = Image(sums.grid, (sums.values[0] + 1e-3) / (sums.values[1] + 1e-3) - 1).resampled(first.grid).values + 1
-    misfit = ((moved.values - gain * smooth) / _OUTLIER) ** 4
-    return Template(Image(first.grid, gain * like.values)), Image(first.grid, misfit / (1 + misfit))
+    return Template(Image(first.grid, gain * like.values)), moved.values - gain * smooth
+
+
+def _match(first: Template, visit: Visit, so_far: Warp, spacing_mm: float, whole_head: bool, last: bool) -> ImageMatch:
+    """The more two visits differ beyond what moved, the less their difference counts against the regulariser."""
+    brain = first.brain(first.spacing) > 0.99
+    if whole_head:  # the first visit's brain was cut out, and the cut is no edge of the other's
+        brain = ndimage.binary_erosion(brain, iterations=max(1, round(_CUT_MM / first.spacing)))
+    fixed, misfit = _like_visit(first, so_far.pull(visit.alignment.scan, first.grid), brain)
+    trust = Image(first.grid, brain if whole_head else np.ones_like(misfit))
+    if last:  # until then, a misfit may be change that is still to be found
+        trust.values[...] /= 1 + (misfit / _OUTLIER) ** 4
+    metric = SquaredDifference(_SIGMA_PER_MISFIT * max(float(np.abs(misfit[brain]).mean()), _LEAST_MISFIT))
+    seen, moving = fixed.at(spacing_mm), visit.alignment.scan.blurred_for(spacing_mm)
+    return ImageMatch(seen, moving, visit.rigid, metric, trust.resampled(seen.grid).values)
 
 
 def regress(first: Template, visits: Sequence[Visit], whole_head: bool) -> Trend:
@@ -112,15 +125,10 @@ def regress(first: Template, visits: Sequence[Visit], whole_head: bool) -> Trend
     shares = np.array([each.years / span for each in visits])
     momentum = _first_guess(first, grid, visits, shares)
     for number, (spacing_mm, iterations) in enumerate(STAGE.iterations, 1):
-        energies, last = [], number == len(STAGE.iterations)
-        for visit in visits:
-            so_far = Warp(visit.rigid, Trend(grid, momentum).after(visit.years / span))
-            fixed, misfit = _like_visit(first, visit, so_far)
-            rim_mm = 0.0 if whole_head or visit.alignment.whole_head else None
-            problem = Problem(fixed, visit.alignment.scan, visit.rigid, METRICS["ssd"], rim_mm, doubt=misfit)
-            match = problem.match(first.usable_spacing(spacing_mm))
-            if last:  # until then, a misfit may be change that is still to be found
-                match.move_doubt(np.zeros((3, *match.grid.shape), np.float32))
+        energies, spacing, last = [], first.usable_spacing(spacing_mm), number == len(STAGE.iterations)
+        for visit, share in zip(visits, shares, strict=True):
+            so_far = Warp(visit.rigid, Trend(grid, momentum).after(share))
+            match = _match(first, visit, so_far, spacing, whole_head or visit.alignment.whole_head, last)
             energies.append(Energy(STAGE, grid, match.gradient, match.grid))
         momentum = minimise(_Regression(energies, shares.tolist()), momentum, iterations)
     return Trend(grid, momentum / np.float32(span))
