@@ -74,6 +74,7 @@ def cohort(tmp_path_factory):
         folder / "tpl-small_T1w.nii.gz",
         "--out",
         folder / "out",
+        "--dashboard",
         status=1,
     )
     truths = {"plain": made["plain"][1], "sub-02_ses-b_run-1": made["oblique"][1]}

@@ -110,16 +110,13 @@ def test_the_process_of_the_tasks_outlives_a_long_prediction(lanes):
 def test_with_a_device_shooting_and_refinement_run_on_it_and_agree_with_numba(lanes, small, tmp_path):
     import ray
 
-    from learnreg_dist.registration.recipes import FINEST_MM, recipe_for
     from learnreg_dist.runtime.cohort import RegisterSubject
-    from learnreg_dist.runtime.stages import Job
-    from learnreg_dist.store.models import load_model
-    from learnreg_dist.workflows.common import read_template
+    from learnreg_dist.workflows.calls import Call
 
-    expected, model = CohortStore.open(small.folder / "undisturbed"), load_model(small.model)
+    expected = CohortStore.open(small.folder / "undisturbed")
+    call = Call.check([], small.template, learnreg.Settings(init=small.model))
     store = CohortStore.create(tmp_path / "out", expected.settings, expected.space, expected.grid)
-    job = Job(store, read_template(small.template, FINEST_MM)[1], recipe_for(learnreg.Settings()), model.design, 0)
-    register = RegisterSubject(ray.put(job))
+    register = RegisterSubject(ray.put(call.job(store)))
 
     def task(worker, subject):
         import sys
@@ -137,7 +134,7 @@ def test_with_a_device_shooting_and_refinement_run_on_it_and_agree_with_numba(la
         kernels.to_device = spy
         return register(worker, subject).state, placed
 
-    ((_, (state, placed)),) = lanes(task, find_subjects([small.scans / "s0.nii.gz"]), models=[model])
+    ((_, (state, placed)),) = lanes(task, find_subjects([small.scans / "s0.nii.gz"]), models=call.models)
     assert state == "done" and {("blend_and_shoot", "cpu"), ("refine", "cpu")} <= placed
     assert small.difference_mm(store, ["s0"]) < 0.1
 
@@ -159,7 +156,7 @@ def test_a_scan_that_is_replaced_while_it_is_read_gets_no_result(small, tmp_path
 def test_out_of_memory_halves_the_batch_until_it_fits():
     import torch
 
-    from learnreg_dist.runtime.actors import Batches
+    from learnreg_dist.runtime.models import Batches
 
     patches, sizes = np.random.default_rng(0).random((11, 2, 4, 4, 4)), []
 

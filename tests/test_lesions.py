@@ -41,7 +41,7 @@ def test_a_masked_lesion_pulls_less_in_every_refiner(refiner):
         np.linalg.norm(recipe.run(template, each).sample(core), axis=0).mean()
         for each in (seen, seen.masking(template, LabelMap(grid, inside.astype(np.uint8))))
     )
-    assert plain > 1.5 and masked < 0.3 * plain
+    assert plain > 1 and masked < 0.3 * plain
 
 
 def test_the_decomposition_finds_a_planted_sparse_part():

@@ -27,7 +27,7 @@ class SobolevKernel:
 
     def __init__(self, shape: Shape, length: float, deviation: float, dtype: torch.dtype = torch.float32) -> None:
         waves = np.meshgrid(*(2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(size)) for size in shape), indexing="ij")
-        spectrum = (1 + length**2 * sum(waves)) ** -_POWER
+        spectrum = (1 + length**2 * np.sum(waves, 0)) ** -_POWER
         spectrum *= 2 * deviation**2 / spectrum.mean()
         self.shape, self.prior_variance = shape, deviation**2
         self._spectrum = torch.tensor(spectrum[..., : shape[2] // 2 + 1], dtype=dtype)

@@ -54,9 +54,10 @@ def _draw_ellipses(axes: Axes, covariance: Image, brain: Image, plane: Grid, axi
     variances, directions = np.linalg.eigh(matrices)
     widths, heights = size * np.sqrt(np.maximum(variances, 0)).T
     angles = np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0]))
-    style = {"units": "xy", "facecolors": "none", "edgecolors": "cyan", "linewidths": 0.8}
-    places = {"offsets": plane.points()[kept][:, shown].T, "offset_transform": axes.transData}
-    axes.add_collection(EllipseCollection(widths, heights, angles, **places, **style), autolim=False)
+    centres = plane.points()[kept][:, shown].T
+    ellipses = EllipseCollection(widths, heights, angles, units="xy", offsets=centres, offset_transform=axes.transData)
+    ellipses.set(facecolor="none", edgecolor="cyan", linewidth=0.8)
+    axes.add_collection(ellipses, autolim=False)
 
 
 def _draw(figure: SubFigure, strip: Strip, through: np.ndarray | None) -> None:

@@ -90,6 +90,7 @@ class Maps:
 
     def fit(self, reducer: Reducer, hypothesis: Hypothesis, kept: np.ndarray, tell: Callable[[float], None]) -> Fit:
         """Of the subjects that are `kept`."""
+        assert self.matrix
         work = partial(_fit_block, self.matrix, kept, hypothesis, self.settings)
         return reducer.reduce(work, _joined, range(0, int(self.mask.sum()), _BLOCK_VOXELS), tell)
 

@@ -70,7 +70,7 @@ class _Outputs:
                 self._write(f"{name}_{what}", image.resampled(self.maps.store.grid))
             shown = Image(mean.grid, mean.values * brain)
             over = (shown,) if key == "scan" else (template.image, shown, symmetric_limits(shown))
-            strips.append(Strip(f"Mean {words}", *over))  # type: ignore[arg-type]
+            strips.append(Strip(f"Mean {words}", *over))
             strips.append(
                 Strip("Its standard deviation", template.image, Image(mean.grid, np.sqrt(variance.values) * brain))
             )

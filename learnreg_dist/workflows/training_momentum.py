@@ -110,7 +110,7 @@ class _Momentum(CourseSyllabus):
         design, settings = replace(self.design, regions=len(plan["regions"])), self.settings
         if self.earlier and self.earlier.design.regions != design.regions:
             raise UsageError(f"{settings.start}: it knows {self.earlier.design.regions} regions, not {design.regions}")
-        chosen = {
+        chosen: dict[str, Any] = {
             "seed": settings.seed,
             "loss": settings.chosen_loss,
             "first_weights": self.earlier and self.earlier.weights,

@@ -50,7 +50,7 @@ def _crops(scan: TrainingScan, random: Generator) -> Iterator[tuple[Image, np.nd
         own = Frame.around(affine.inverse()(brain))
         frame = Frame(own.centre + random.normal(0, 1.0, 3), own.spread * np.exp(random.normal(0, 0.02, 3)))
         shape = 8 * np.ceil(np.minimum(5.2 * own.spread, [np.inf, _CROP_MM, _CROP_MM]) / (8 * SPACING_MM) - 0.3).clip(1)
-        middle = frame.centre + [0, 1.2, 1.0] * random.uniform(-1, 1, 3) * own.spread
+        middle = frame.centre + np.array([0, 1.2, 1.0]) * random.uniform(-1, 1, 3) * own.spread
         grid = Grid.upright(tuple(shape), SPACING_MM, middle - SPACING_MM * (shape - 1) / 2)
         warp = Warp(affine, random_displacement(grid, random, random.uniform(0.5, 3.0)))
         real = warp.pull(scan.labels, grid).labels > 0 if scan.labels else np.zeros(grid.shape, bool)

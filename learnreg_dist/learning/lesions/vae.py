@@ -21,6 +21,7 @@ LOSSES = "detection", "likelihood", "copying", "divergence"
 _LEAST_SCALE = 0.01
 _ODDS_IGNORED, _ODDS_BELIEVED = 0.15, 0.5  # healthy tissue has small odds everywhere, and must not be blurred by them
 _AIR = 0.02
+_CELL_SIGMA = 0.8  # voxels; the network answers in cells of 2³, whose pattern would show
 
 
 def vae_inputs(image: Image, frame: anatomy.Frame) -> np.ndarray:
@@ -76,8 +77,9 @@ def repair_by(network: nn.Module, image: Image, frame: anatomy.Frame, samples: i
     inputs = vae_inputs(image.resampled(anatomy.whole_cells(image.grid)), frame)
     with torch.no_grad():
         draws = kernels.to_numpy(run_network(network, inputs[None], np.arange(samples), method="draws"))
-    odds, normal, scale = draws[..., *map(slice, image.grid.shape)].swapaxes(0, 1)
-    odds = np.clip((kernels.smooth(odds, 0.8) - _ODDS_IGNORED) / (_ODDS_BELIEVED - _ODDS_IGNORED), 0, 1)
+    x, y, z = image.grid.shape
+    odds, normal, scale = (kernels.smooth(each, _CELL_SIGMA) for each in draws[..., :x, :y, :z].swapaxes(0, 1))
+    odds = np.clip((odds - _ODDS_IGNORED) / (_ODDS_BELIEVED - _ODDS_IGNORED), 0, 1)
     odds *= image.values > _AIR
     change = normal - image.values
     variance = (odds * (change**2 + 2 * scale**2)).mean(0) - (odds * change).mean(0) ** 2
