@@ -15,13 +15,13 @@ def main() -> None:
     data = parser(__doc__, work=False).parse_args().data
     fixed, plain = labels_of(data / TEMPLATE), Method(data / TEMPLATE, init="none")
     usual = recipe_for(Settings(init="none"))
-    *coarse, fine = usual.schedule
-    longer = *(replace(level, iterations=3 * level.iterations) for level in coarse), fine
+    coarse, middle, fine = usual.schedule
+    longer = replace(coarse, spacing_mm=8.0), replace(coarse, iterations=100), replace(middle, iterations=40), fine
     runs = {
         "default": (Method(data / TEMPLATE), recipe_for(Settings())),
         "`--init none`": (plain, usual),
         "`--init none --preset accurate`": (plain, recipe_for(Settings(init="none", preset="accurate"))),
-        "`--init none`, with three times the coarse iterations": (plain, replace(usual, schedule=longer)),
+        "`--init none`, with a level at 8 mm and twice the coarse iterations": (plain, replace(usual, schedule=longer)),
     }
     results = np.zeros((len(runs), 2, len(scans := sorted((data / "oasis/test").glob("*_T1w.nii.gz")))))
     for number, scan in enumerate(scans):

@@ -109,7 +109,8 @@ def test_a_shifted_copy_of_a_training_scan_gets_its_deformation_plus_the_shift(w
 def test_a_forest_learns_a_deformation_that_its_examples_share():
     template = Template.prepare(brain(5.0), 1.0)
     field = random_displacement(template.grid, np.random.default_rng(0), 4.0, 24.0)
-    example = Example(Warp(Affine(), field).pull(template.image, template.grid), field)
+    image = Warp(Affine(), field).pull(template.image, template.grid)
+    example = Example(image, field, image)
     trees = forest.joined(learn_trees(template, [example], "displacement", 5000, 60, range(3)))
     design = ForestDesign(**IDENTITY | {"spacing_mm": 5.0, "key_points": 2000})
     volume, grid, kept = tiles.question(template, design, example.image)

@@ -74,9 +74,8 @@ def _demons(settings: Settings) -> tuple[Level, ...]:
         fine = supple(2.0, 30, guidance=2), supple(1.0, 12, step=0.2, field_sigma=0.42, guidance=0.5)
     else:
         fine = supple(2.0, 10 if settings.init == "bundled" else 20, step=0.3, guidance=2), supple(1.0, 3, guidance=0)
-    if settings.init == "bundled":
-        return Level(4.0, 18, guidance=3), *fine
-    return Level(8.0, 20, guidance=3), Level(4.0, 50, guidance=3), *fine
+    # No level is coarser: at 8 mm a contrast that is partly inverted, as an infant's is, leads far astray.
+    return Level(4.0, 18 if settings.init == "bundled" else 50, guidance=3), *fine
 
 
 def _lddmm(settings: Settings) -> tuple[Stage, ...]:

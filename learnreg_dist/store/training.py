@@ -90,13 +90,15 @@ class TrainingStore:
 
     def write_example(self, name: str, example: Example) -> None:
         arrays: dict[str, np.ndarray | None] = {"image": example.image.values, "field": example.to_template.vectors}
+        arrays["appearance"] = example.appearance.values
         grids = {"grid": grid_to_json(example.image.grid), "field_grid": grid_to_json(example.to_template.grid)}
         self._write(name, _EXAMPLE_CHUNK, arrays, **grids)
 
     def read_example(self, name: str) -> Example:
         arrays, attributes = self._read(name)
         grid, field_grid = (grid_from_json(attributes[key]) for key in ("grid", "field_grid"))
-        return Example(Image(grid, arrays["image"]), Displacement(field_grid, arrays["field"]))
+        field = Displacement(field_grid, arrays["field"])
+        return Example(Image(grid, arrays["image"]), field, Image(grid, arrays["appearance"]))
 
     def write_arrays(self, name: str, arrays: dict[str, np.ndarray]) -> None:
         for key, values in arrays.items():

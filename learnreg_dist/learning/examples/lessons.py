@@ -30,6 +30,8 @@ class Example:
     image: Image
     """The scan as the affine puts it on the template's grid."""
     to_template: Displacement
+    appearance: Image
+    """The same anatomy with the template's intensities."""
 
 
 def _label_codes(template: Template, fixed: LabelMap, moving: LabelMap, affine: Affine) -> Guide:
@@ -42,6 +44,21 @@ def _label_codes(template: Template, fixed: LabelMap, moving: LabelMap, affine: 
     return Guide(*((each.blurred_for(spacing).resampled(template.at(spacing).grid),) for each in images))
 
 
+def _appearance(
+    template: Template, to_template: Displacement, affine: Affine, labels: tuple[LabelMap, LabelMap] | None
+) -> Image:
+    """Where the registration leaves two labels apart, the template's mean for the scan's label takes the place."""
+    grid, back = template.grid, Warp(Affine(), to_template)
+    values = back.pull(template.image, grid).values
+    if labels:
+        fixed, own = labels[0].resampled(grid), labels[1].resampled(grid, affine).labels
+        ids, places = np.unique(fixed.labels, return_inverse=True)
+        means = np.bincount(places.ravel(), template.image.values.ravel()) / np.bincount(places.ravel())
+        apart = (back.pull(fixed, grid).labels != own) & np.isin(own, ids)
+        values[apart] = means[np.searchsorted(ids, own[apart])]
+    return Image(grid, values)
+
+
 def example_of(template: Template, alignment: Alignment, labels: tuple[LabelMap, LabelMap] | None) -> Example:
     """Register a scan: by the template's labels and its own if both are given, as Hu does, and else by its image."""
     scan, affine = alignment.scan, alignment.affine
@@ -49,8 +66,9 @@ def example_of(template: Template, alignment: Alignment, labels: tuple[LabelMap,
         problem = Problem(template, scan, affine, METRICS["ssd"], features=_label_codes(template, *labels, affine))
     else:
         problem = Problem(template, scan, affine, METRICS["lncc"], 0.0 if alignment.whole_head else None)
-    field = unfolded(demons(problem, _LEVELS))
-    return Example(template.view_of(scan, affine, template.spacing), field.inverse())
+    back = unfolded(demons(problem, _LEVELS)).inverse()
+    image = template.view_of(scan, affine, template.spacing)
+    return Example(image, back, _appearance(template, back, affine, labels))
 
 
 def _samples(
@@ -63,7 +81,7 @@ def _samples(
     candidates = np.flatnonzero(tissue(template, image))
     voxels = np.array(np.unravel_index(np.sort(random.choice(candidates, count)), grid.shape))
     if target == "appearance":
-        wanted = Warp(Affine(), example.to_template).pull(template.image, grid).channels[:, *voxels]
+        wanted = example.appearance.channels[:, *voxels]
     else:
         wanted = example.to_template.sample(grid.to_world(voxels))
     padded = np.pad(image.values, MARGIN)
