@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 from ..geometry import Affine, Displacement, Image, Warp, compose
 from .attributes import attribute_vectors
@@ -18,6 +19,7 @@ from .unfolding import unfolded
 
 _STENCIL = np.vstack([np.zeros(3, int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 _LEAST_CORRELATION = 0.3
+_SEEN_ACROSS = 5  # voxels that a key point's features and its search take in
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,12 @@ def hammer(problem: Problem, levels: tuple[Rounds, ...], start: Displacement | N
         scan = template.view_of(problem.scan, problem.affine, spacing)
         fixed, moving = problem.features.on(grid) if problem.features else map(attribute_vectors, (image, scan))
         field = (field or Displacement.identity(grid)).resampled(grid)
+        doubt = problem.doubt and Image(
+            grid, ndimage.maximum_filter(problem.doubt.resampled(grid).values, _SEEN_ACROSS)
+        )
         for share in rounds.shares:
             warp, count = Warp(Affine(), field), max(8, round(share * region.sum() / 2))
-            trusted = region * (1 - warp.pull(problem.doubt, grid).values) if problem.doubt else region
+            trusted = region * (1 - warp.pull(doubt, grid).values) if doubt else region
             keys = [draw_voxels(importance(each) * trusted, count, random) for each in (image, warp.pull(scan, grid))]
             field = compose(field, _round(fixed, warp.pull(moving, grid), keys, rounds))
     return field or Displacement.identity(template.grid)

@@ -29,10 +29,11 @@ class Stage:
     """Voxel size of the images, and how many iterations to spend at that size."""
     regularity: float = 0.004
     """Weight of <m, Km> against the mismatch, per mm² and unit of volume: the σ² of eq. 2.7."""
+    broadening: float = 1.0
 
     @property
     def kernel(self) -> Kernel:
-        return Kernel(tuple(sigma / self.momentum_mm for sigma in self.kernel_mm))
+        return Kernel(tuple(sigma / self.momentum_mm for sigma in self.kernel_mm), self.broadening)
 
 
 class Energy:

@@ -5,10 +5,11 @@ the whole brain is change too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
+from scipy.interpolate import make_interp_spline
 
 from ..errors import ScanError
 from ..geometry import Affine, Displacement, Grid, Image, Warp
@@ -22,11 +23,26 @@ from .quality import LEAST_AFFINE_SIMILARITY
 from .shooting import Geodesic
 from .unfolding import unfolded
 
-STAGE = Stage(3.0, (4.5, 9.0, 18.0), time_steps=2, iterations=((4.0, 15), (2.0, 25), (2.0, 40)), regularity=5e-4)
+STAGE = Stage(
+    3.0, (4.5, 9.0, 18.0), time_steps=2, iterations=((4.0, 15), (2.0, 25), (2.0, 40)), regularity=1e-4, broadening=4.0
+)
 
-_SHADING_MM, _CUT_MM = 10.0, 3.0
+_SHADING_MM, _CUT_MM = 10.0, 4.0
+_BLUR, _FINER = 0.5, 0.618
 _SIGMA_PER_MISFIT, _LEAST_MISFIT = 30.0, 0.005
 _OUTLIER = 0.2  # a difference of this size that outlasts the registration is a lesion, or another skull strip
+
+
+def _off_lattice(scan: Image) -> Image:
+    """The scan on smaller voxels, by cubic splines.
+
+    Trilinear reading blurs least at a voxel. If two visits shared a lattice, that would hold small changes at zero.
+    """
+    grid, values = scan.grid.with_spacing(_FINER * scan.grid.spacing), scan.values
+    for axis, size in enumerate(grid.shape):
+        spline = make_interp_spline(np.arange(values.shape[axis]), values, axis=axis)
+        values = spline(_FINER * np.arange(size)).astype(np.float32)
+    return Image(grid, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +57,8 @@ class Visit:
         found = align(first, scan)
         if found.reversed_contrast or found.similarity < LEAST_AFFINE_SIMILARITY:
             raise ScanError("does not look like the first visit; it must be of the same person and contrast")
-        return cls(
-            years, found, Affine.taking(first.centre, found.affine(first.centre), rotation_of(found.affine.linear))
-        )
+        rigid = Affine.taking(first.centre, found.affine(first.centre), rotation_of(found.affine.linear))
+        return cls(years, replace(found, scan=_off_lattice(found.scan)), rigid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,36 +102,33 @@ def _first_guess(first: Template, grid: Grid, visits: Sequence[Visit], shares: n
     return STAGE.kernel.momentum_of(Displacement(grid, velocity * near).in_voxels(), damping=0.01)
 
 
-def _like_visit(first: Template, moved: Image, brain: np.ndarray) -> tuple[Template, np.ndarray]:
-    """The first visit, as sharp and as shaded as a later one is once it is interpolated; and what still differs.
+def _like_visit(first: Image, moved: Image, brain: np.ndarray) -> Image:
+    """The first visit on the grid of a later one, as sharp and as shaded as that is once it is interpolated.
 
     A blur that only one of them has would pass for a change in the size of every thin structure.
     """
-    fixed, moved = (each.smoothed(first.spacing) for each in (first.image, moved))
-
-    def terms(values: np.ndarray) -> np.ndarray:
-        return np.stack([values, values**2, *(ndimage.correlate1d(values, [1, -2, 1], axis) for axis in range(3))])
-
-    weights = np.linalg.lstsq(terms(fixed.values)[:, brain].T, moved.values[brain])[0]
-    like = Image(first.grid, np.tensordot(weights, terms(first.image.values), 1))
-    smooth = like.smoothed(first.spacing).values
-    sums = Image(first.grid, np.stack([moved.values, smooth]) * smooth * brain).coarsened(4.0).smoothed(_SHADING_MM)
-    gain = Image(sums.grid, (sums.values[0] + 1e-3) / (sums.values[1] + 1e-3) - 1).resampled(first.grid).values + 1
-    return Template(Image(first.grid, gain * like.values)), moved.values - gain * smooth
+    grid, values = moved.grid, first.values
+    curvatures = [ndimage.correlate1d(values, [1, -2, 1], axis) for axis in range(3)]
+    terms = [values, values**2, *curvatures, ndimage.laplace(np.sum(curvatures, 0))]
+    seen = Image(first.grid, np.stack(terms)).resampled(grid).values
+    like = np.tensordot(np.linalg.lstsq(seen[:, brain].T, moved.values[brain])[0], seen, 1)
+    sums = Image(grid, np.stack([moved.values, like]) * like * brain).smoothed(_SHADING_MM).values + 1e-3
+    return Image(grid, like * sums[0] / sums[1])
 
 
 def _match(first: Template, visit: Visit, so_far: Warp, spacing_mm: float, whole_head: bool, last: bool) -> ImageMatch:
     """The more two visits differ beyond what moved, the less their difference counts against the regulariser."""
-    brain = first.brain(first.spacing) > 0.99
+    grid, brain = first.at(spacing_mm).grid, first.brain(spacing_mm) > 0.5
     if whole_head:  # the first visit's brain was cut out, and the cut is no edge of the other's
-        brain = ndimage.binary_erosion(brain, iterations=max(1, round(_CUT_MM / first.spacing)))
-    fixed, misfit = _like_visit(first, so_far.pull(visit.alignment.scan, first.grid), brain)
-    trust = Image(first.grid, brain if whole_head else np.ones_like(misfit))
+        brain = ndimage.binary_erosion(brain, iterations=max(1, round(_CUT_MM / spacing_mm)))
+    sharp, moving = (each.smoothed(_BLUR * spacing_mm) for each in (first.image, visit.alignment.scan))
+    moved = so_far.pull(moving, grid)
+    fixed = _like_visit(sharp, moved, brain)
+    misfit, trust = moved.values - fixed.values, (brain | (not whole_head)).astype(np.float32)
     if last:  # until then, a misfit may be change that is still to be found
-        trust.values[...] /= 1 + (misfit / _OUTLIER) ** 4
+        trust /= 1 + (misfit / _OUTLIER) ** 4
     metric = SquaredDifference(_SIGMA_PER_MISFIT * max(float(np.abs(misfit[brain]).mean()), _LEAST_MISFIT))
-    seen, moving = fixed.at(spacing_mm), visit.alignment.scan.blurred_for(spacing_mm)
-    return ImageMatch(seen, moving, visit.rigid, metric, trust.resampled(seen.grid).values)
+    return ImageMatch(fixed, moving, visit.rigid, metric, trust)
 
 
 def regress(first: Template, visits: Sequence[Visit], whole_head: bool) -> Trend:

@@ -16,13 +16,15 @@ class Kernel:
     """K, which turns momentum into velocity: the mean of Gaussian blurs of these widths."""
 
     sigmas: tuple[float, ...]
+    broadening: float = 1.0
+    """Each blur counts this many times more than the one before it."""
 
     def __call__(self, momentum: Array) -> Array:
-        share = 1 / len(self.sigmas)
-        velocity = kernels.smooth(momentum, self.sigmas[0], zero_outside=True)
-        for number, sigma in enumerate(self.sigmas[1:]):
+        weights = [self.broadening**number for number in range(len(self.sigmas))]
+        velocity, total = kernels.smooth(momentum, self.sigmas[0], zero_outside=True), sum(weights)
+        for number, (sigma, weight) in enumerate(zip(self.sigmas[1:], weights[1:], strict=True)):
             blurred = kernels.smooth(momentum, sigma, zero_outside=True)
-            kernels.accumulate(velocity, blurred, keep=1.0 if number else share, scale=share)
+            kernels.accumulate(velocity, blurred, keep=1.0 if number else 1 / total, scale=weight / total)
         return velocity
 
     def momentum_of(self, velocity: Array, damping: float = 0.003, rounds: int = 25) -> Array:

@@ -58,5 +58,6 @@ def regress_person(template: Template, _worker: Any, item: tuple[str, list[tuple
         Units="per cent a year",
         Visits=[{"Subject": each.id, "Years": round(years, 4)} for each, years in item[1]],
         KernelSigmasInMillimetres=[sigma * float(trend.grid.spacing[0]) for sigma in regression.STAGE.kernel.sigmas],
+        KernelBroadening=regression.STAGE.broadening,
         WholeBrain=round(float(change.resampled(first.grid).values[brain.values > 0.99].mean()), 4),
     )

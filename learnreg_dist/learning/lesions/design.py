@@ -10,7 +10,7 @@ from ...geometry import Affine, Grid, Image
 VAE, LOW_RANK = "vae", "low-rank"
 SPACING_MM = 2.0
 
-_DOUBT_PER_VARIANCE = 2000.0  # Yang, sec. 4.3
+_DOUBT_PER_VARIANCE = 500.0  # Yang, sec. 4.3, has 2000
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ CHANNELS = anatomy.CHANNELS + 1
 LOSSES = "detection", "likelihood", "copying", "divergence"
 
 _LEAST_SCALE = 0.01
-_ODDS_IGNORED, _ODDS_BELIEVED = 0.15, 0.5  # healthy tissue has small odds everywhere, and must not be blurred by them
+_ODDS_IGNORED, _ODDS_BELIEVED = 0.4, 0.85  # healthy tissue has small odds everywhere, and must not be blurred by them
 _AIR = 0.02
 _CELL_SIGMA = 0.8  # voxels; the network answers in cells of 2³, whose pattern would show
 
