@@ -108,7 +108,7 @@ class _Writer:
                 write_nifti(self._file(subject, f"{stem}_variance.nii.gz"), grid, spread**2)
 
     def _scan(self, subject: str, record: Record, warp: Warp) -> None:
-        """The store keeps no copy of a scan, so this needs the input as it was."""
+        """This needs the input as it was."""
         source = as_registered(record["inputs"][0])
         header = read_header(source)
         (values,) = (np.nan_to_num(scaled(header, each), posinf=0, neginf=0) for each in stored_volumes(header))
