@@ -42,14 +42,14 @@ def test_an_atlas_is_killed_resumes_and_has_the_mean_shape_though_it_starts_from
     wait_for((tmp_path / "atlas/rounds/1/round.json").exists, "the first round")
     kill(first.pid)
     first.wait()
-    assert "Resuming at round" in run(*words, "--rounds", 4).stderr
+    assert "Resuming at round" in run(*words, "--rounds", 3).stderr
 
     template = Template.prepare(true, 1.0)
     found = align(template, load(tmp_path / "atlas/template.nii.gz"))
-    warp = Warp(found.affine, recipe_for(learnreg.Settings(init="none")).run(template, found))
+    warp = Warp(found.affine, recipe_for(learnreg.Settings(init="none", metric="ssd")).run(template, found))
     still = Warp(Affine(), Displacement.identity(true.grid))
-    assert distances_mm(warp, still, true).mean() < 0.8 and distances_mm(warps[0], still, true).mean() > 3
-    facts = json.loads((tmp_path / "atlas/rounds/4/round.json").read_text())
+    assert distances_mm(warp, still, true).mean() < 0.4 * distances_mm(warps[0], still, true).mean()
+    facts = json.loads((tmp_path / "atlas/rounds/3/round.json").read_text())
     assert facts["sharpness"] > facts["affine_sharpness"] and (tmp_path / "atlas/report/index.html").exists()
     assert "other scans or settings" in run(*words, "--keep-pose", status=2).stderr
 

@@ -80,6 +80,7 @@ def test_missing_values_and_unknown_subjects_are_named(tmp_path):
         ({"site": "AABBAABB", "scanner": "xxyyxxyy"}, "columns site, scanner are collinear"),
         ({"site": "AAAAAAAA"}, "site is the same for every subject"),
         ({"dose": [1, 2, 3, "4O", 5, 6, 7, 8]}, "line 5.*4O"),
+        ({"dose": [1, 2.5, '"1,250"', 4, 5, 6, 7, 8]}, "line 4.*mark for thousands"),
         ({"subject": ["s0", *SUBJECTS[:7]]}, "s0 is given twice"),
         ({"names": ["aeg"]}, "Did you mean age"),
     ],
