@@ -40,8 +40,9 @@ def scans_in(folder: Path) -> list[Path]:
 def segment(arguments: argparse.Namespace) -> None:
     work, oasis = arguments.work, arguments.data / "oasis"
     test, again = scans_in(oasis / "test"), scans_in(oasis / "rescan")
+    started = time.perf_counter()
     learnreg("register", *test, *again, "--template", arguments.data / TEMPLATE, "--out", work / "store")
-    to, started = work / f"labels{arguments.flags.replace(' ', '')}", time.perf_counter()
+    to = work / f"labels{arguments.flags.replace(' ', '')}"
     atlases = "--atlases", oasis / "template", "--atlases", oasis / "train"
     learnreg("segment", work / "store", *atlases, "--to", to, *arguments.flags.split())
     seconds = (time.perf_counter() - started) * CORES / len(test + again)
@@ -51,7 +52,7 @@ def segment(arguments: argparse.Namespace) -> None:
     pairs = np.hstack([[table[first], table[second]] for first, second in RESCANS.items()])
     pairs = pairs[:, pairs.sum(0) > 0]
     difference = 100 * np.median(np.abs(pairs[0] - pairs[1]) / pairs.mean(0))
-    columns = ["Dice", "lowest", "core-seconds a subject, atlases included", "median rescan difference, %"]
+    columns = ["Dice", "lowest", "core-seconds a subject, all registration included", "median rescan difference, %"]
     print_table(columns, [[np.mean(scores), min(scores), f"{seconds:.0f}", f"{difference:.2f}"]])
 
 

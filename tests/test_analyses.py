@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 from clusters import kill, start, wait_for
+from matplotlib.image import imread
 from phantoms import brain, load, run, save, subject, tissue_labels
 
 import learnreg_dist as learnreg
@@ -20,6 +21,7 @@ from learnreg_dist.registration.preparation import Template, normalised
 from learnreg_dist.registration.quality import mean_dice
 from learnreg_dist.registration.recipes import recipe_for
 from learnreg_dist.registration.simulation import distances_mm, random_displacement
+from learnreg_dist.report.strips import Strip, draw_strips
 
 IDS = np.array([0, 7, 70_000, 2**31 - 1])
 
@@ -85,6 +87,12 @@ def test_segment_keeps_ids_and_grids_measures_volumes_and_skips_what_is_done(coh
     written = path.stat().st_mtime_ns
     run(*words)
     assert path.stat().st_mtime_ns == written
+
+
+def test_labels_of_one_byte_can_be_pictured(tmp_path):
+    labels = LabelMap(brain().grid, tissue_labels(brain()).labels.astype(np.uint8))
+    draw_strips(tmp_path / "labels.png", [Strip("", brain(), labels)], None)
+    assert np.ptp(imread(tmp_path / "labels.png")[..., :3], axis=2).max() > 0.2
 
 
 def test_an_atlas_without_labels_is_named(cohort, tmp_path):

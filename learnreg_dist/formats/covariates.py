@@ -95,7 +95,9 @@ class Covariates:
         unknown = [_id_of(row, column) for name, row in by_name.items() if name not in used]
         rows = {subject: by_name[name] for subject, name in meant.items() if name is not None}
         if not rows:
-            raise UsageError(f"{path}: none of its subjects is in the store: {tables.some_of(unknown) or 'it has no rows'}")
+            raise UsageError(
+                f"{path}: none of its subjects is in the store: {tables.some_of(unknown) or 'it has no rows'}"
+            )
         chosen = list(dict.fromkeys(name.lower() for name in names)) or offered
         _refuse_thousands(list(rows.values()), chosen)
         return cls(path, chosen, {name.lower() for name in categorical}, rows, unknown)

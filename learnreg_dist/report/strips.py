@@ -81,7 +81,7 @@ def _draw(figure: SubFigure, strip: Strip, through: np.ndarray | None) -> None:
         axes.imshow(image.resampled(plane).values.squeeze(axis).T, cmap="gray", vmin=0, vmax=1.15, **style)
         if isinstance(strip.overlay, LabelMap):
             ids = strip.overlay.resampled(plane).labels.squeeze(axis).T
-            axes.imshow(colormaps["hsv"](ids % 1009 * 0.381966 % 1), alpha=0.4 * (ids != 0), **style)
+            axes.imshow(colormaps["hsv"](ids.astype(np.int64) % 1009 * 0.381966 % 1), alpha=0.4 * (ids != 0), **style)
         elif strip.overlay:
             low, high = strip.limits or (0, symmetric_limits(strip.overlay)[1])
             values = np.ma.masked_equal(strip.overlay.resampled(plane).values.squeeze(axis).T, 0)
