@@ -30,7 +30,7 @@ def convexadam(fixed: sitk.Image, moving: sitk.Image, path: Path) -> None:
 def fireants(fixed: sitk.Image, moving: sitk.Image, path: Path) -> None:
     """Its greedy method, with the schedule of its tutorial."""
     from fireants.io import BatchedImages, Image
-    from fireants.registration import GreedyRegistration
+    from fireants.registration.greedy import GreedyRegistration
 
     images = (BatchedImages([Image(each, device="cpu")]) for each in (fixed, moving))
     registration = GreedyRegistration([4, 2, 1], [200, 100, 25], *images, cc_kernel_size=5, progress_bar=False)

@@ -1,5 +1,6 @@
 """The actor that holds a core, a share of a GPU if its node has any, and the models."""
 
+import gc
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +21,7 @@ class Worker:
     """`work` waits for an item's graph, whose tasks may call the other methods. They take turns on the core."""
 
     def __init__(self, name: str, task: Callable[[Any, Any], Any], models: Sequence[Model]) -> None:
-        self._name, self._task = name, task
+        self._name, self._task, self._first = name, task, True
         self.team: list[Any] = []
         """This actor, and any that help it with the present item."""
         self.device: str | None = None
@@ -39,7 +40,13 @@ class Worker:
 
     def work(self, item: Any, helpers: list[Any]) -> Any:
         self.team = [ray.get_runtime_context().current_actor, *helpers]
-        return self._task(self, item)
+        try:
+            return self._task(self, item)
+        finally:
+            gc.collect()  # Dask leaves a graph's results in a cycle, where they would fill Ray's object store
+            if self._first:  # the models and imports stay, and need not be searched again
+                self._first = False
+                gc.freeze()
 
     @cached_property
     def _scratch(self) -> Path:

@@ -10,10 +10,10 @@ from ..formats.sources import about
 from ..formats.volumes import write_nifti
 from ..geometry import Displacement, Image, Warp
 from ..registration import regression
-from ..registration.alignment import align, brain_within, shaded_like
+from ..registration.alignment import align, brain_within
 from ..registration.demons import Level, demons
 from ..registration.metrics import METRICS
-from ..registration.preparation import Template
+from ..registration.preparation import Template, prepare_scan
 from ..registration.problem import Problem
 from ..registration.quality import LEAST_AFFINE_SIMILARITY
 from ..registration.recipes import FINEST_MM
@@ -29,7 +29,7 @@ def _first_brain(template: Template, scan: Image) -> tuple[Template, bool]:
     found = align(template, scan)
     if found.similarity < LEAST_AFFINE_SIMILARITY / 2:
         raise ScanError("no brain was found in it")
-    brain = shaded_like(template, scan, found.affine)
+    brain = prepare_scan(scan, FINEST_MM)
     if found.whole_head:
         field = demons(Problem(template, found.scan, found.affine, METRICS["lncc"], 0.0), _LEVELS)
         brain = brain_within(template, brain, Warp(found.affine, field))
