@@ -1,6 +1,7 @@
 """One small cohort is registered once, by the real command, and many tests look at it."""
 
 import os
+import pickle
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from phantoms import brain, run, save, subject
 from trials import SmallCohort
@@ -50,9 +52,16 @@ def _oblique_and_flipped(image, truth):
     )
 
 
-@pytest.fixture(scope="session")
-def cohort(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cohort")
+def made_once(factory, name, make):
+    """The processes of pytest-xdist share it."""
+    root = factory.getbasetemp().parent if "PYTEST_XDIST_WORKER" in os.environ else factory.getbasetemp()
+    with FileLock(root / f"{name}.lock"):
+        if not (kept := root / f"{name}.pickle").exists():
+            kept.write_bytes(pickle.dumps(vars(make(factory.mktemp(name)))))
+        return pickle.loads(kept.read_bytes())
+
+
+def make_cohort(folder):
     save(folder / "tpl-small_T1w.nii.gz", brain())
     made = {"plain": subject(1), "oblique": _oblique_and_flipped(*subject(2))}
     scans = {name: scan for name, (scan, _) in made.items()}
@@ -74,7 +83,6 @@ def cohort(tmp_path_factory):
         folder / "tpl-small_T1w.nii.gz",
         "--out",
         folder / "out",
-        "--dashboard",
         status=1,
     )
     truths = {"plain": made["plain"][1], "sub-02_ses-b_run-1": made["oblique"][1]}
@@ -82,9 +90,14 @@ def cohort(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    return Cohort(**made_once(tmp_path_factory, "cohort", make_cohort))
+
+
+@pytest.fixture(scope="session")
 def small(tmp_path_factory):
     """For the tests of clusters and faults: scans so coarse that a subject takes a third of a second."""
-    return SmallCohort.make(tmp_path_factory.mktemp("small"), 16)
+    return SmallCohort(**made_once(tmp_path_factory, "small", lambda folder: SmallCohort.make(folder, 16)))
 
 
 @pytest.fixture

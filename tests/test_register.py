@@ -44,8 +44,7 @@ def test_noise_and_half_a_brain_are_flagged_with_a_reason(rows):
     assert "does not look like the template" in rows["noise"]["reasons"][0]
 
 
-def test_the_dashboard_is_on_loopback_and_nothing_is_left_behind(cohort):
-    assert "Ray dashboard: http://127.0.0.1:" in cohort.output
+def test_nothing_is_left_behind(cohort):
     assert sorted(path.name for path in cohort.folder.iterdir()) == ["list.csv", "out", "scans", "tpl-small_T1w.nii.gz"]
     assert [path.name for path in cohort.store.glob(".*")] == [".lock"]
 

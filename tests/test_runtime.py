@@ -29,7 +29,9 @@ def can_isolate():
 
 
 @pytest.mark.skipif(not can_isolate(), reason="needs strace and a network namespace")
-@pytest.mark.parametrize("command", [["register"], ["train", "momentum", "--minutes", "0.02", "--loss", "deformation"]])
+@pytest.mark.parametrize(
+    "command", [["register", "--dashboard"], ["train", "momentum", "--minutes", "0.02", "--loss", "deformation"]]
+)
 def test_nothing_is_sent_beyond_loopback_and_the_home_folder_is_untouched(tmp_path, command):
     template = save(tmp_path / "template.nii", shrunk(brain(6.0)))
     scans = [save(tmp_path / f"{seed}.nii", shrunk(subject(seed, 6.0)[0])) for seed in (1, 2)]
@@ -88,11 +90,12 @@ def test_ctrl_c_stops_ray_and_keeps_what_was_finished(tmp_path):
         tmp_path / "out",
         "--init",
         "none",
+        "--dashboard",
     ]
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs inherit deafness to it
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed) as process:
         try:
-            ray_folder = Path(re.search(r"token is in (\S+)\)", process.stderr.readline())[1]).parent
+            ray_folder = Path(re.search(r"http://127.0.0.1:.*token is in (\S+)\)", process.stderr.readline())[1]).parent
             while not any((tmp_path / "out").glob("subjects/*/zarr.json")):
                 assert process.poll() is None
                 time.sleep(0.2)

@@ -4,7 +4,7 @@ Each iteration smooths the metric's force into a small step, composes the step w
 smooths the map. Steps are short enough to be invertible, and so is their composition.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from ..geometry import Displacement
 from ..kernels import Array, Positions
 from .matching import ImageMatch, log_jacobian
 from .problem import Problem
+
+_FINE_MM = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,12 @@ class Level:
     """Weight, beside the metric, of the squared log Jacobian."""
     guidance: float = 1.0
     """Weight of the guide, where the model gives one."""
+
+    def on(self, spacing_mm: float) -> "Level":
+        """A level that was meant for fine detail would follow the noise of far larger voxels."""
+        if spacing_mm <= max(self.spacing_mm, _FINE_MM):
+            return self
+        return replace(self, force_sigma=max(self.force_sigma, 1.3), field_sigma=max(self.field_sigma, 0.5))
 
 
 def _iterate(match: ImageMatch, level: Level, offsets: Array, active_share: float) -> Array:
@@ -56,8 +64,9 @@ def demons(problem: Problem, levels: tuple[Level, ...], start: Displacement | No
     template, field = problem.template, start
     active_share = float(np.mean(template.at(template.usable_spacing(4.0)).values > 0.1))
     for level in levels:
-        match = problem.match(template.usable_spacing(level.spacing_mm), level.guidance)
+        spacing = template.usable_spacing(level.spacing_mm)
+        match = problem.match(spacing, level.guidance)
         offsets = (field or Displacement.identity(match.grid)).resampled(match.grid).in_voxels()
-        offsets = _iterate(match, level, kernels.to_device(offsets, problem.device), active_share)
+        offsets = _iterate(match, level.on(spacing), kernels.to_device(offsets, problem.device), active_share)
         field = Displacement.from_voxels(match.grid, kernels.to_numpy(offsets))
     return field or Displacement.identity(template.grid)
