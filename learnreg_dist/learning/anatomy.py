@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from .. import kernels
 from ..geometry import Grid, Image, LabelMap
@@ -98,5 +98,5 @@ def choose_codes(maps: Iterable[LabelMap], regions: np.ndarray) -> np.ndarray:
         return (weights * cosines**2).sum(), ((by_codes - codes * (by_codes * codes).sum(1)[:, None]) / lengths).ravel()
 
     start = np.random.default_rng(0).standard_normal(len(regions) * CODE_LENGTH)
-    found = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 300}).x
+    found = scipy.optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 300}).x
     return np.vstack([np.zeros(CODE_LENGTH), unit(found)[0]]).astype(np.float32)

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.spatial.transform import Rotation
+import scipy  # its submodules load when first used, and an actor uses none
 
 from .. import kernels
 from ..geometry import Affine, Image
@@ -80,7 +79,9 @@ class _Level:
 
     def fit(self, start: Affine, evaluations: int) -> AffineFit:
         options = {"maxfun": evaluations, "maxiter": evaluations, "ftol": 1e-5}
-        found = minimize(self.cost, np.zeros(12), args=(start,), jac=True, method="L-BFGS-B", options=options)
+        found = scipy.optimize.minimize(
+            self.cost, np.zeros(12), args=(start,), jac=True, method="L-BFGS-B", options=options
+        )
         affine = self.moved(start, found.x)
         return AffineFit(affine, -float(found.fun) if np.linalg.det(affine.linear) > 0 else 0.0)
 
@@ -101,7 +102,7 @@ def _other_starts(level: _Level, scan: Image, guess: Affine) -> Iterator[Affine]
     centres = guess(level.centre), _centre_of_mass(scan, np.minimum(scan.values, 0.3) + 1e-9)
     shifts = 0.5 * level.radius * np.vstack([np.zeros(3), np.eye(3), -np.eye(3), [[0, 0, 2], [0, -1, 1], [0, 1, 1]]])
     for angles in product(_TILTS_DEGREES, repeat=3):
-        rotation = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+        rotation = scipy.spatial.transform.Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
         for centre, shift in product(centres, shifts):
             yield Affine.taking(level.centre, centre + rotation @ shift, 0.95 * rotation)
 

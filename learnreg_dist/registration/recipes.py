@@ -73,7 +73,8 @@ def _demons(settings: Settings) -> tuple[Level, ...]:
     if settings.preset == "accurate":
         fine = supple(2.0, 30, guidance=2), supple(1.0, 12, step=0.2, field_sigma=0.42, guidance=0.5)
     else:
-        fine = supple(2.0, 10 if settings.init == "bundled" else 20, step=0.3, guidance=2), supple(1.0, 3, guidance=0)
+        middle = supple(2.0, 10 if settings.init == "bundled" else 20, step=0.3, field_sigma=0.5, guidance=2)
+        fine = middle, supple(1.0, 3, longest_step=0.45, field_sigma=0.55, guidance=0)  # any suppler, and it folds
     # No level is coarser: at 8 mm a contrast that is partly inverted, as an infant's is, leads far astray.
     return Level(4.0, 18 if settings.init == "bundled" else 50, guidance=3), *fine
 

@@ -7,8 +7,8 @@ through the points nearest to it, and these are blended with weights that sum to
 from itertools import product
 
 import numpy as np
+import scipy
 from scipy.ndimage import maximum_filter
-from scipy.spatial import KDTree
 
 from .. import kernels
 from ..geometry import Displacement, Grid
@@ -55,7 +55,7 @@ def thin_plate(points: np.ndarray, vectors: np.ndarray, grid: Grid, smoothing_mm
         field = _spline(points, vectors, smoothing, everywhere.reshape(3, -1).T)
         return Displacement(grid, field.T.reshape(everywhere.shape))
     step = max(2, round(np.cbrt(np.prod(grid.shape) / (_BLOCKS_PER_POINT * count))))
-    tree, total = KDTree(points), np.zeros(everywhere.shape)
+    tree, total = scipy.spatial.KDTree(points), np.zeros(everywhere.shape)
     for centre in product(*(range(0, size + step - 1, step) for size in grid.shape)):
         spans = [
             np.arange(max(at - step + 1, 0), min(at + step, size)) for at, size in zip(centre, grid.shape, strict=True)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import ray
 
+from .. import kernels
 from ..store.models import Model
 from .metrics import timed
 from .models import Models
@@ -77,6 +78,11 @@ class Worker:
     def predict(self, *arguments: Any) -> list[np.ndarray]:
         with timed("predict"):
             return self._models.predict(*arguments)
+
+    @ray.method(concurrency_group="model")
+    def host(self, stage: Callable[..., Any], threads: int, *arguments: Any) -> Any:
+        with timed(stage.__name__), kernels.on_threads(threads):
+            return stage(*arguments)
 
     @ray.method(concurrency_group="model")
     def on_device(self, stage: Callable[..., Any], *arguments: Any) -> Any:

@@ -32,8 +32,11 @@ def _describe_template(shared_job: ray.ObjectRef, worker: Any, _: None) -> Codes
 class RegisterSubject:
     """Each worker has a copy, which keeps what all subjects share."""
 
-    def __init__(self, shared_job: ray.ObjectRef, features: ray.ObjectRef | None = None, threads: int = 1) -> None:
-        self._shared, self._features, self._threads = shared_job, features, threads
+    def __init__(
+        self, shared_job: ray.ObjectRef, features: ray.ObjectRef | None = None, threads: int = 1, brief: bool = False
+    ) -> None:
+        """In a `brief` run the actor hosts its graph's tasks, which spares the start of a process for them."""
+        self._shared, self._features, self._threads, self._brief = shared_job, features, threads, brief
 
     @cached_property
     def _job(self) -> Job:
@@ -49,7 +52,8 @@ class RegisterSubject:
 
     def __call__(self, worker: Any, subject: Subject) -> Summary:
         with worker.scratch() as scratch:
-            work = SubjectGraph(Graph(max(self._threads, len(worker.team))), self._job, self._shared, worker, scratch)
+            graph = Graph(max(self._threads, len(worker.team)), worker.team[0] if self._brief else None)
+            work = SubjectGraph(graph, self._job, self._shared, worker, scratch)
             work.start(self._template, subject)
             return work.compute()
 
@@ -75,4 +79,5 @@ def register_subjects(
                 raise LearnregError(f"the template's features cannot be computed: {found}")
             features = ray.put(found)
         threads = min(session.workers // len(subjects), _MOST_WORKERS_PER_SUBJECT) if session.private else 1
-        yield from run(RegisterSubject(shared, features, threads), subjects)
+        brief = session.private and not (session.dashboard or session.gpus)
+        yield from run(RegisterSubject(shared, features, threads, brief), subjects)

@@ -53,9 +53,9 @@ class Graph:
     time series for each name.
     """
 
-    def __init__(self, threads: int = 1) -> None:
-        """`threads` is above 1 where other cores would stand idle."""
-        self._threads = threads
+    def __init__(self, threads: int = 1, host: Any = None) -> None:
+        """`threads` is above 1 where other cores would stand idle. A `host` is an actor that runs all the tasks."""
+        self._threads, self._host = threads, host
         self._nodes: dict[str, Any] = {}
         self._latest: TaskRef | None = None
         self._actor_calls: dict[str, tuple[Any, tuple[Any, ...]]] = {}
@@ -71,6 +71,10 @@ class Graph:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         """It waits for the call before it, whether or not it needs that result."""
+        if self._host:
+            method = self._host.host.options(name=f"dask:{function.__name__}")
+            self._latest = self.call_actor(method, function, self._threads, *arguments)
+            return self._latest
         key = self._key(function.__name__)
         self._nodes[key] = Task(key, _stage, function, self._threads, self._latest, *arguments)
         self._latest = TaskRef(key)

@@ -1,6 +1,6 @@
 """What all subjects of a run share, and what one subject carries from stage to stage."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..formats.cohort import Subject
@@ -45,8 +45,17 @@ class Job:
     @property
     def steps(self) -> list[Step]:
         """A model's finer scales are left out where a refiner follows: it does their work better, and sooner."""
-        steps = self.design.steps() if self.design else []
-        return [step for step in steps if step.scale == steps[0].scale or not self.recipe.schedule]
+        if not self.design:
+            return []
+        coarse, *finer = self.design.scales
+        if self.recipe.schedule:
+            finer = []
+        elif finer and self.settings.preset == "fast":  # a coarse geodesic costs a quarter of a fine one
+            coarse, finer = (
+                replace(coarse, geodesics=coarse.geodesics + 1),
+                [replace(each, geodesics=1) for each in finer],
+            )
+        return replace(self.design, scales=(coarse, *finer)).steps()
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..store.index import without_collection
 from ..store.models import Model
 from ..store.patches import StoredPatches
 
@@ -43,9 +44,10 @@ class Models:
     @cached_property
     def _predictors(self) -> dict[str, Any]:
         """By the names of their networks."""
-        import torch
+        with without_collection():
+            import torch
 
-        from ..learning.predictors import predictor_of
+            from ..learning.predictors import predictor_of
 
         torch.set_num_threads(1)
         torch.backends.cudnn.deterministic = True
