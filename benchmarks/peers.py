@@ -40,7 +40,7 @@ def measured(*command: object) -> tuple[list[dict], float]:
         reader.start()
         while process.poll() is None:
             peak = peak if lines else max(peak, proportional_mib(process.pid))
-            time.sleep(2)
+            time.sleep(4)
         reader.join()
     if process.returncode:
         raise SystemExit(f"failed: {command}")
@@ -96,12 +96,15 @@ def main() -> None:
     options.add_argument("--peer-python", required=True, help="a Python with antspyx, picsl-greedy and SimpleITK")
     options.add_argument("--torch-python", help="a Python with fireants and convexadam, if those are to run")
     options.add_argument("--peers", nargs="*", choices=NAMES, help="beside greedy; ants-syn-cc runs only if named")
+    options.add_argument("--slow-scans", type=int, help="run the peers other than greedy on only so many scans")
     arguments = options.parse_args()
     usual = ["ants-syn", *["convexadam", "fireants"] * bool(arguments.torch_python)]
     test, results = sorted((arguments.data / "oasis/test").glob("*_T1w.nii.gz")), {}
     with ThreadPoolExecutor(CORES) as pool:  # every core is busy, as it is for learnreg
         for peer in (GREEDY, *(usual if arguments.peers is None else arguments.peers)):
-            results[NAMES[peer]] = list(pool.map(partial(run_peer, arguments, peer), test))
+            scans = test if peer == GREEDY else test[: arguments.slow_scans]
+            name = NAMES[peer] + f", {len(scans)} scans" * (scans != test)
+            results[name] = list(pool.map(partial(run_peer, arguments, peer), scans))
     results = {preset: run_preset(arguments, preset, test) for preset in PRESETS} | results
 
     points, table = {}, []

@@ -50,11 +50,8 @@ class Job:
         coarse, *finer = self.design.scales
         if self.recipe.schedule:
             finer = []
-        elif finer and self.settings.preset == "fast":  # a coarse geodesic costs a quarter of a fine one
-            coarse, finer = (
-                replace(coarse, geodesics=coarse.geodesics + 1),
-                [replace(each, geodesics=1) for each in finer],
-            )
+        elif self.settings.preset == "fast":
+            finer = [replace(each, geodesics=1) for each in finer]
         return replace(self.design, scales=(coarse, *finer)).steps()
 
 
