@@ -17,7 +17,7 @@ from .progress import Progress
 from .resuming import compared, doubtful_among, roster_with
 
 # With a 1 mm template, on one core of the machine that docs/benchmarks.md describes. They grow with its voxels.
-_MEASURED_VOXELS, _START_UP_SECONDS, _OTHER_SECONDS = 4.6e6, 12.0, 1.5
+_MEASURED_VOXELS, _START_UP_SECONDS, _OTHER_SECONDS = 4.6e6, 15.0, 1.0
 _MODEL_SECONDS = {"momentum": 1.5, "dictionary": 8.0, "forest": 1.0}
 _SYNTHESIS_SECONDS = {"vae": 3.0, "low-rank": 8.0, "forest": 10.0}
 _REFINER_SECONDS = {"none": 0.0, "demons": 2.0, "lddmm": 6.0, "hammer": 12.0}
@@ -61,7 +61,7 @@ def seconds_for(call: Call, subjects: int, workers: int) -> float:
         at_set_spacing += samples * _MODEL_SECONDS[call.model.card["kind"]]
     if call.synthesis:
         at_set_spacing += _SYNTHESIS_SECONDS[call.synthesis.design.kind]
-    refinement = _REFINER_SECONDS[settings.refiner] * (4 if settings.preset == "accurate" else 1)
+    refinement = _REFINER_SECONDS[settings.refiner] * (6 if settings.preset == "accurate" else 1)
     each = (
         _OTHER_SECONDS + at_set_spacing * call.template.spacing**3 + refinement + _FEATURE_SECONDS * bool(call.features)
     )
