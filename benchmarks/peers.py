@@ -79,11 +79,11 @@ def plot(path: Path, points: dict[str, tuple[float, float]]) -> None:
     others = [point for name, point in points.items() if name not in PRESETS]
     axes.plot(*zip(*others, strict=True), "s", color="0.4", label="others, on one CPU thread")
     for name, point in points.items():
-        axes.annotate(
-            name, point, xytext=(6, -11), textcoords="offset points", color="C0" if name in PRESETS else "0.3"
-        )
+        side = {"xytext": (6, -11), "color": "C0"} if name in PRESETS else {"xytext": (-7, -3), "ha": "right"}
+        axes.annotate(name, point, textcoords="offset points", **side)
     axes.set(xscale="log", xlabel="core-seconds a scan", ylabel="Dice, 134 regions")
-    axes.margins(0.15)
+    axes.margins(0.1)
+    axes.set_xticks([5, 10, 20, 50, 100])
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both")
     axes.legend(loc="lower left")
