@@ -104,10 +104,10 @@ def morphometry(arguments: argparse.Namespace) -> None:
     ages, reducer = np.array([age_of[each] for each in subjects], float)[:, None], Reducer(CORES, on_ray=False)
     maps = Maps(store, Template.prepare(store.template(), 1.0), MorphometrySettings(), subjects, work / "values")
     maps.moments(reducer, lambda _: None)
-    empty = 0
+    empty, kept = 0, maps.mapped()
     for seed in range(20):
         hypothesis = Hypothesis(np.random.default_rng(100 + seed).permutation(ages), np.ones_like(ages))
-        fit = maps.fit(reducer, hypothesis, maps.mapped(), lambda _: None)
+        fit = maps.fit(reducer, hypothesis, kept, lambda _: None)
         empty += corrected(fit.ratio, fit.maxima).min() > 0.05
     columns = ["subjects", "share of the ventricles that grows", "their mean t", "shuffles that find nothing, of 20"]
     print_table(columns, [[len(subjects), growing[ventricles].mean(), statistic.values[ventricles].mean(), empty]])

@@ -28,7 +28,7 @@ def convexadam(fixed: sitk.Image, moving: sitk.Image, path: Path) -> None:
 
 
 def fireants(fixed: sitk.Image, moving: sitk.Image, path: Path) -> None:
-    """Its greedy method, with the schedule of its tutorial."""
+    """Its greedy method, at three scales."""
     from fireants.io import BatchedImages, Image
     from fireants.registration.greedy import GreedyRegistration
 

@@ -26,8 +26,9 @@ from learnreg_dist.report.strips import Strip, draw_strips
 IDS = np.array([0, 7, 70_000, 2**31 - 1])
 
 
-def seen_through(truth, volume):
-    return Warp(Affine(), truth.field(volume.grid, inverse=True)).pull(volume, volume.grid)
+def seen_through(truth, volume, grid=None):
+    grid = grid or volume.grid
+    return Warp(Affine(), truth.field(grid, inverse=True)).pull(volume, grid)
 
 
 def rows_of(path):
@@ -70,7 +71,7 @@ def test_patches_outvote_a_majority_of_misplaced_atlases():
 def test_segment_keeps_ids_and_grids_measures_volumes_and_skips_what_is_done(cohort, tmp_path):
     labels = LabelMap(brain().grid, IDS[tissue_labels(brain()).labels].astype(np.int32))
     for name, scan, own in ("a", brain(), labels), ("b", subject(5)[0], None):
-        own = own or Warp(Affine(), subject(5)[1].field(scan.grid, inverse=True)).pull(labels, scan.grid)
+        own = own or seen_through(subject(5)[1], labels, scan.grid)
         save(tmp_path / "atlases" / f"{name}_T1w.nii", scan)
         save(tmp_path / "atlases" / f"{name}_dseg.nii", own)
     name, to = "sub-02_ses-b_run-1", tmp_path / "labels"
@@ -80,7 +81,7 @@ def test_segment_keeps_ids_and_grids_measures_volumes_and_skips_what_is_done(coh
     (path,) = to.rglob("*_dseg.nii.gz")
     found, grid = read_labels(Source(str(path))), load(cohort.scan("oblique")).grid
     assert found.grid.matches(grid) and np.unique(found.labels).tolist() == IDS.tolist()
-    assert mean_dice(Warp(Affine(), cohort.truths[name].field(grid, inverse=True)).pull(labels, grid), found) > 0.7
+    assert mean_dice(seen_through(cohort.truths[name], labels, grid), found) > 0.7
     rows = {row["subject"]: row for row in rows_of(to / "volumes.tsv")}
     assert float(rows[name]["70000"]) == pytest.approx(27 * np.sum(found.labels == 70_000), rel=1e-4)
     assert rows["broken"]["7"] == "n/a"

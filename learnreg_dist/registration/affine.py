@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import scipy  # its submodules load when first used, and an actor uses none
+import scipy  # its submodules load when first used, so a process that fits no affine is spared them
 
 from .. import kernels
 from ..geometry import Affine, Image
