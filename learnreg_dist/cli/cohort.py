@@ -23,7 +23,7 @@ def register(
         list[str] | None,
         Option(metavar="LABEL", help="Only this participant. Repeat it, or separate labels by commas."),
     ] = None,
-    contrast: Annotated[str, Option(metavar="T1w|T2w", help="Which scan of each person to take.")] = "T1w",
+    contrast: Annotated[str, Option(metavar="T1w|T2w|FLAIR", help="Which scan of each person to take.")] = "T1w",
     replace: Annotated[
         bool, Option("--replace", help="Discard the result of an id that OUT holds for another scan.")
     ] = False,

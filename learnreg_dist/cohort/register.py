@@ -154,8 +154,8 @@ def register(
         They must be those of the store, if it exists.
     participants : sequence of str
         Only these people, with all their scans.
-    contrast : {"T1w", "T2w"}
-        Which scan to take where a person has both. People without one are named as left out.
+    contrast : {"T1w", "T2w", "FLAIR"}
+        Which scan to take where a person has several. People without one are named as left out.
     replace : bool
         Discard the result of an id that the store holds for another scan. Otherwise such a call is refused.
     workers : int, optional

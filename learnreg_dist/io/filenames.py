@@ -5,9 +5,11 @@ from collections.abc import Collection
 
 from .sources import image_stem
 
+CONTRASTS = ("T1w", "T2w", "FLAIR")
+
 _BIOBANK = re.compile(r"(\d+)_(\d{5})_(\d+)_(\d+)")
-_BIOBANK_T1 = "20252"
-_ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|dseg|mask)")
+_BIOBANK_FIELDS = {"20252": "T1w", "20253": "FLAIR"}
+_ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|FLAIR|dseg|mask)")
 _NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)(_|$)")
 _SEPARATOR = re.compile(r"[-_. ]")
 
@@ -34,24 +36,32 @@ def is_document(name: str) -> bool:
     return bool(_NO_IMAGES.fullmatch(name))
 
 
-def biobank_visit(stem: str) -> tuple[str, bool] | None:
-    """The id in the name of a UK Biobank bulk file, and whether that file holds the T1."""
+def biobank_visit(stem: str) -> tuple[str, str | None] | None:
+    """The id in the name of a UK Biobank bulk file, and the contrast that it holds, if that is one of ours."""
     if not (found := _BIOBANK.fullmatch(stem)):
         return None
     eid, field, instance, array = found.groups()
-    return f"sub-{eid}_ses-{instance}" + (f"_run-{array}" if int(array) else ""), field == _BIOBANK_T1
+    return f"sub-{eid}_ses-{instance}" + (f"_run-{array}" if int(array) else ""), _BIOBANK_FIELDS.get(field)
 
 
-def biobank_zip(name: str) -> tuple[str, bool] | None:
+def biobank_zip(name: str) -> tuple[str, str | None] | None:
     return biobank_visit(name[:-4]) if name.lower().endswith(".zip") else None
 
 
-def identify(name: str) -> tuple[str, str] | None:
-    """The subject that an image belongs to, and its role there: a contrast, `dseg`, `mask`, or an empty string."""
+def contrast_in_zip(name: str) -> str | None:
+    """A zip that is not named as UK Biobank's are is taken for a renamed one of T1."""
+    return visit[1] if (visit := biobank_zip(name)) else "T1w"
+
+
+def identify(name: str, contrast: str = "T1w") -> tuple[str, str] | None:
+    """The subject that an image belongs to, and its role there: a contrast, `dseg`, `mask`, or an empty string.
+
+    `_FLAIR` stays a part of the id unless that is the `contrast` wanted, since stores hold such ids.
+    """
     if not (stem := image_stem(name)):
         return None
     found = _ROLE.fullmatch(stem)
-    return (found[1], found[2]) if found else (stem, "")
+    return (found[1], found[2]) if found and (found[2] != "FLAIR" or contrast == "FLAIR") else (stem, "")
 
 
 def is_phase(subject: str) -> bool:

@@ -13,7 +13,16 @@ from pathspec import GitIgnoreSpec
 from ..errors import UsageError
 from . import tables
 from .bids import Name, participant_of
-from .filenames import biobank_visit, biobank_zip, companions_among, identify, is_document, is_phase
+from .filenames import (
+    CONTRASTS,
+    biobank_visit,
+    biobank_zip,
+    companions_among,
+    contrast_in_zip,
+    identify,
+    is_document,
+    is_phase,
+)
 from .left_out import Kind, LeftOut
 from .listing import Entries, Listing
 from .places import Place, is_there, place
@@ -23,10 +32,10 @@ NO_SCAN = "labels, a mask or a phase by its name, and not used; a list can give 
 NOT_MAGNITUDE = "a phase, or a real or imaginary part"
 NOT_READ = "not NIfTI, Analyze or MGH; convert scans first"
 
-_BIOBANK_BRAIN = "T1/T1_unbiased_brain.nii.gz"
-_BIOBANK_FOLDER = re.compile(r"\d+|bulk|brain[ _]mri|t1", re.IGNORECASE)
+_BIOBANK_BRAINS = {"T1w": "T1/T1_unbiased_brain.nii.gz", "FLAIR": "T2_FLAIR/T2_FLAIR_unbiased_brain.nii.gz"}
+_BIOBANK_FOLDER = re.compile(r"\d+|bulk|brain[ _]mri|t1|t2[ _]flair", re.IGNORECASE)
 _BIOBANK_DEPTH = 5  # Bulk/Brain MRI/T1/10/<an unzipped visit>
-_FREESURFER = {"T1w": ("T1.mgz", "nu.mgz", "orig.mgz"), "T2w": ("T2.mgz",)}
+_FREESURFER = {"T1w": ("T1.mgz", "nu.mgz", "orig.mgz"), "T2w": ("T2.mgz",), "FLAIR": ("FLAIR.mgz",)}
 _FREESURFER_TEMPLATE = re.compile(r"fsaverage(\d|_sym)?|cvs_avg35(_inMNI152)?")
 _BIDS_WITHOUT_SCANS = ("code", "docs", "logs", "phenotype", "stimuli")
 _BIDS_OTHER_DATA = re.compile(r"func|dwi|fmap|perf|pet|mrs|[em]eg|ieeg|nirs|beh|micr|motion|figures|log")
@@ -62,7 +71,8 @@ def lacking(subject: str, contrast: str) -> LeftOut:
 
 def source_of(path: Place) -> Source:
     """Links are not followed: under DataLad the target's name says nothing of the file."""
-    return Source(str(path.absolute()), _BIOBANK_BRAIN if path.name.lower().endswith(".zip") else None)
+    zipped = path.name.lower().endswith(".zip")
+    return Source(str(path.absolute()), _BIOBANK_BRAINS[contrast_in_zip(path.name) or "T1w"] if zipped else None)
 
 
 def _plain(path: Place) -> Place:
@@ -79,14 +89,14 @@ def _folder_id(folder: Place) -> str:
 def owner_of(scan: Place) -> str | None:
     """The id that its folders give to a file of FreeSurfer, or of an unzipped visit of UK Biobank."""
     folder = _plain(scan).parent
-    return _folder_id(folder.parent) if folder.name in ("mri", "T1") else None
+    return _folder_id(folder.parent) if folder.name in ("mri", "T1", "T2_FLAIR") else None
 
 
-def by_role(paths: Iterable[Place], *, bids: bool = False) -> dict[str, dict[str, list[Source]]]:
+def by_role(paths: Iterable[Place], contrast: str = "T1w", *, bids: bool = False) -> dict[str, dict[str, list[Source]]]:
     """Images by id and by role. A `.hdr`/`.img` pair is one image."""
     found: dict[str, dict[str, list[Source]]] = {}
     for path in paths:
-        subject, role = identify(path.name) or ("", "")
+        subject, role = identify(path.name, contrast) or ("", "")
         if bids and subject.endswith("_UNIT1") and not role:
             subject, role = subject.removesuffix("_UNIT1"), "UNIT1"
         if subject:
@@ -145,12 +155,13 @@ class _Search:
 
     def _loose(self, folder: Place, names: Sequence[str]) -> None:
         """The images that lie in the top folder itself."""
-        images = by_role(folder / name for name in names if image_stem(name) and not self._is_ignored(folder / name))
-        named = [subject for subject, files in images.items() if "T1w" in files or "T2w" in files]
+        paths = (folder / name for name in names if image_stem(name) and not self._is_ignored(folder / name))
+        images = by_role(paths, self._contrast)
+        named = {subject for subject, files in images.items() if files.keys() & CONTRASTS}
         companions = companions_among([subject for subject, files in images.items() if "" in files], named)
         for subject, files in images.items():
             scans = files.get(self._contrast, []) + files.get("", []) * (subject not in companions)
-            if is_phase(subject) or not (scans or "T1w" in files or "T2w" in files):
+            if is_phase(subject) or not (scans or subject in named):
                 for file in (file for some in files.values() for file in some):
                     self.contents.leave("file", file, NOT_MAGNITUDE if is_phase(subject) else NO_SCAN, subject)
             elif scans:
@@ -164,15 +175,14 @@ class _Search:
     def _zips(self, folder: Place, names: Sequence[str], *, nested: bool) -> None:
         """UK Biobank's zips. Of the other files, all are named but documents and the images that `_loose` reads."""
         visits = {name: biobank_zip(name) for name in names}
-        with_t1 = {visit[0] for visit in visits.values() if visit and visit[1]}
+        served = {visit[0] for visit in visits.values() if visit and visit[1] == self._contrast}
         for name, visit in visits.items():
             if not visit:
                 if not is_document(name) and (nested or not image_stem(name)):
                     self.contents.leave("file", folder / name, _NOT_SEARCHED if image_stem(name) else NOT_READ)
-            elif not visit[1] and visit[0] in with_t1:
-                continue
-            elif not visit[1] or self._contrast != "T1w":
-                self.contents.lacks(visit[0], self._contrast)
+            elif visit[1] != self._contrast:
+                if visit[0] not in served:
+                    self.contents.lacks(visit[0], self._contrast)
             elif nested:
                 self._take_nested(visit[0], folder / name)
             else:
@@ -195,7 +205,7 @@ class _Search:
                 self.contents.leave("file", path, f"its name does not end in _{self._contrast}", visit)
             elif not self._is_ignored(path, visit):
                 usable.append(path)
-        for subject, files in by_role(usable, bids=True).items():
+        for subject, files in by_role(usable, self._contrast, bids=True).items():
             if found := [files[contrast] for contrast in wanted if contrast in files]:
                 self._take(subject, found[0], files)
                 for scan in (scan for spare in found[1:] for scan in spare):
@@ -219,9 +229,17 @@ class _Search:
             self.contents.left_out[accounted:] = [each for each in rest if each.kind != "visit"]
             self.contents.lacks(visit, self._contrast)
 
+    def _biobank_brains(self, folder: Place, entries: Entries) -> dict[str, Place]:
+        members = {contrast: member.split("/") for contrast, member in _BIOBANK_BRAINS.items()}
+        return {
+            contrast: folder / inner / name
+            for contrast, (inner, name) in members.items()
+            if inner in entries.folders and name in self._entries(folder / inner).files
+        }
+
     def _own_folder(self, folder: Place, entries: Entries) -> bool:
         """Whether this is a subject's folder of FreeSurfer or an unzipped visit of UK Biobank."""
-        subject, (inner, brain) = _folder_id(folder), _BIOBANK_BRAIN.split("/")
+        subject = _folder_id(folder)
         if "mri" in entries.folders and any(map(image_stem, files := self._entries(folder / "mri").files)):
             scans = [folder / "mri" / name for name in _FREESURFER[self._contrast] if name in files]
             if not any(name.endswith(".mgz") for name in files):
@@ -229,8 +247,8 @@ class _Search:
             if _FREESURFER_TEMPLATE.fullmatch(subject):
                 self.contents.leave("folder", folder, _TEMPLATE, subject)
                 return True
-        elif inner in entries.folders and brain in self._entries(folder / inner).files:
-            scans = [folder / inner / brain] * (self._contrast == "T1w")
+        elif brains := self._biobank_brains(folder, entries):
+            scans = [path for contrast, path in brains.items() if contrast == self._contrast]
         elif biobank_visit(_plain(folder).name):
             scans = []
         else:
@@ -296,8 +314,8 @@ def in_folder(folder: Place, contrast: str) -> Contents:
 
 def in_files(files: Sequence[Place], contrast: str) -> list[Contents]:
     """The part of each of some files that were named one by one, perhaps by a shell pattern that caught too much."""
-    identities = [identify(path.name) or (path.stem, "") for path in files]
-    scans = {subject for subject, role in identities if role in ("T1w", "T2w")}
+    identities = [identify(path.name, contrast) or (path.stem, "") for path in files]
+    scans = {subject for subject, role in identities if role in CONTRASTS}
     companions = companions_among({subject for subject, role in identities if not role}, scans)
     wanted = {subject for subject, role in identities if role == contrast}
     sources, owners = {source_of(path) for path in files}, dict[str, set[str | None]]()
@@ -318,7 +336,7 @@ def in_files(files: Sequence[Place], contrast: str) -> list[Contents]:
         source, visit = source_of(path), biobank_zip(path.name)
         if (header := source.parts()[0]) != source and header in sources:
             continue
-        if source.member and (contrast != "T1w" or (visit and not visit[1])):
+        if source.member and contrast_in_zip(path.name) != contrast:
             part.lacks(visit[0] if visit else subject, contrast)
         elif visit:
             part.scans.append(Scan(visit[0], source))

@@ -11,13 +11,12 @@ from ..geometry import Grid, Image, LabelMap
 from ..progress import Progress, Warned
 from . import layouts, tables
 from .bids import Name, chosen_by, participant_of
-from .filenames import biobank_zip
+from .filenames import CONTRASTS, contrast_in_zip
 from .left_out import LeftOut, counted
 from .places import Place, is_address, is_there, place
 from .sources import Source
 from .volumes import read_mask, read_scan
 
-CONTRASTS = ("T1w", "T2w")
 LESION = "lesion"
 
 _NOBODY = ("none", "unknown", "missing", "not available", "tbd")
@@ -168,8 +167,7 @@ def _in_list(path: Place, contrast: str) -> Survey:
     doubts = {row.where: doubt for row, doubt in tables.with_thousands(table.rows, ages)}
     for row in table.rows:
         subject = _listed_subject(row, path.parent, doubts.get(row.where))
-        visit = biobank_zip(place(subject.image.path).name) if subject.image.member else None
-        if subject.image.member and (contrast != "T1w" or (visit and not visit[1])):
+        if subject.image.member and contrast_in_zip(place(subject.image.path).name) != contrast:
             found.left_out.append(layouts.lacking(subject.id, contrast))
         else:
             found.subjects.append(subject)

@@ -108,6 +108,19 @@ def test_biobank_is_found_nested_and_unzipped_but_not_where_it_was_put_aside(tmp
             surveyed(tmp_path, "", [inputs], contrast="T2w")
 
 
+def test_flair_is_found_in_every_layout_and_keeps_its_old_id_unless_it_is_asked_for(tmp_path):
+    flat, bids, biobank = (tmp_path / name for name in ("flat", "bids", "biobank"))
+    scans, left = surveyed(flat, "a_T1w.nii a_FLAIR.nii b_T1w.nii", contrast="FLAIR")
+    assert scans == {"a": "a_FLAIR.nii"} and left == {"b": "no FLAIR scan"}
+    assert set(surveyed(flat, "")[0]) == {"a", "a_FLAIR", "b"}
+    assert set(surveyed(bids, BIDS, contrast="FLAIR")[0]) == {"sub-1", "sub-6_ses-b"}
+    names = "T1/10/1000001_20252_2_0.zip T1/10/1000002_20252_2_0.zip T2_FLAIR/10/1000001_20253_2_0.zip"
+    scans, left = surveyed(biobank, f"{names} 1300001/T2_FLAIR/T2_FLAIR_unbiased_brain.nii.gz", contrast="FLAIR")
+    assert set(scans) == {"sub-1000001_ses-2", "1300001"} and set(left) == {"sub-1000002_ses-2"}
+    (subject,) = survey([biobank / "T2_FLAIR/10/1000001_20253_2_0.zip"], contrast="FLAIR").subjects
+    assert subject.image.member == "T2_FLAIR/T2_FLAIR_unbiased_brain.nii.gz"
+
+
 def test_freesurfers_subjects_are_named_by_their_folders(tmp_path):
     names = "a/mri/T1.mgz a/mri/aseg.mgz sub-b/mri/T1.mgz c/mri/orig.mgz d/mri/rawavg.mgz fsaverage/mri/T1.mgz"
     scans, left = surveyed(tmp_path, names)
