@@ -9,7 +9,7 @@ from typer import Argument, Option
 import learnreg_dist
 
 from ..settings import TIMEOUT_MINUTES, Settings
-from .options import Address, Inputs, Store, Template, Workers, split
+from .options import OUTPUT_NAMES, Address, Inputs, Resolution, Store, Template, Workers, split
 from .settings import with_flags_of
 
 
@@ -27,6 +27,14 @@ def register(
     replace: Annotated[
         bool, Option("--replace", help="Discard the result of an id that OUT holds for another scan.")
     ] = False,
+    derivatives: Annotated[
+        Path | None, Option(metavar="DIR", help="Also write each subject's files here, as BIDS derivatives.")
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        Option(metavar="NAME,...", help=f"Which derivatives: {OUTPUT_NAMES}.", show_default="h5,scan,mask,labels"),
+    ] = None,
+    resolution: Resolution = None,
     workers: Workers = None,
     address: Address = None,
     timeout_minutes: Annotated[
@@ -45,7 +53,7 @@ def register(
 
     participants = split(participant_label)
     call = {"template": template, "settings": settings, "participants": participants, "contrast": contrast}
-    call |= {"replace": replace}
+    call |= {"replace": replace, "derivatives": derivatives, "outputs": split(outputs), "resolution": resolution}
     if dry_run:
         planned = learnreg_dist.plan(inputs, out, workers=workers, **call)
         summaries.print_plan(planned)
@@ -75,11 +83,16 @@ def demo(
 
 
 def forget(
-    out: Store, subjects: Annotated[list[str], Argument(metavar="SUBJECT...", help="Ids or participant labels.")]
+    out: Store,
+    subjects: Annotated[list[str], Argument(metavar="SUBJECT...", help="Ids or participant labels.")],
+    derivatives: Annotated[
+        list[Path] | None, Option(metavar="DIR", help="Remove them from these derivatives too. It may be repeated.")
+    ] = None,
 ) -> None:
     """Remove all that the store and its report hold on withdrawn participants."""
     from .terminal import printable
 
-    result = learnreg_dist.forget(out, subjects)
-    print(printable(f"Removed from {out} and its report: {', '.join(result.subjects)}"))
+    result = learnreg_dist.forget(out, subjects, derivatives=derivatives or ())
+    also = "".join(f", and from {each}" for each in derivatives or ())
+    print(printable(f"Removed from {out} and its report{also}: {', '.join(result.subjects)}"))
     print(printable("Not reached, and yours to delete:\n" + "\n".join(f"  - {each}" for each in result.out_of_reach)))

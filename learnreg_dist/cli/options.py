@@ -22,6 +22,11 @@ Address = Annotated[
         show_default="a private Ray",
     ),
 ]
+Resolution = Annotated[
+    float | None,
+    Option(metavar="MM", help="Voxel size of the images in the template's space.", show_default="the template's"),
+]
+OUTPUT_NAMES = "h5, scan, mask, labels, tissues, corrected, field, jacobian, uncertainty, synthesis"
 Subjects = Annotated[list[str] | None, Option(metavar="ID", help="Only this subject. It may be repeated.")]
 Workers = Annotated[int | None, Option(metavar="N", help="CPU cores to use.", show_default="all that are granted")]
 

@@ -1,12 +1,12 @@
 """The commands that read a cohort store."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from .options import Store, Subjects, Workers
+from .options import OUTPUT_NAMES, Resolution, Store, Subjects, Workers, split
 
 
 def status(
@@ -25,23 +25,33 @@ def status(
 def export(
     out: Store,
     to: Annotated[Path, Option(metavar="DIR", help="Folder for the BIDS derivatives.")],
-    format: Annotated[str, Option(metavar="itk|fsl", help="Whose conventions the transforms follow.")] = "itk",
-    inverse: Annotated[bool, Option("--inverse", help="Write the template-to-subject transforms instead.")] = False,
+    outputs: Annotated[
+        list[str] | None,
+        Option(metavar="NAME,...", help=f"What to write: {OUTPUT_NAMES}.", show_default="field,jacobian,scan"),
+    ] = None,
+    format: Annotated[str, Option(metavar="itk|fsl", help="Whose conventions the fields follow.")] = "itk",
+    inverse: Annotated[bool, Option("--inverse", help="Write the template-to-subject fields instead.")] = False,
+    resolution: Resolution = None,
     subject: Subjects = None,
     workers: Workers = None,
+    address: Annotated[
+        str | None, Option("--address", metavar="ADDRESS", help="A running Ray cluster.", show_default="this process")
+    ] = None,
 ) -> None:
-    """Write transforms, warped scans, Jacobians and quality measures for other tools."""
+    """Write transforms, warped scans, Jacobians and quality measures for other tools. Run it again to resume."""
     from ..cohort import export
     from .terminal import shown_progress
 
+    call: dict[str, Any] = {"outputs": split(outputs), "format": format, "inverse": inverse, "resolution": resolution}
     with shown_progress() as progress:
         result = export.export(
-            out, to, format=format, inverse=inverse, subjects=subject or (), workers=workers, progress=progress
+            out, to, subjects=subject or (), workers=workers, address=address, progress=progress, **call
         )
-        for message in (*result.warnings, *result.failed.values()):
+        failures = (why if subject in why else f"{subject} failed: {why}" for subject, why in result.failed.items())
+        for message in (*result.warnings, *failures):
             progress.note(message)
         progress.note(
-            f"Exported {len(result.transforms)} of {len(result.transforms) + len(result.failed)} subjects to {to}"
+            f"Exported {len(result.subjects)} of {len(result.subjects) + len(result.failed)} subjects to {to}"
         )
     raise typer.Exit(1 if result.failed else 0)
 

@@ -97,4 +97,7 @@ def print_plan(plan: "Plan") -> None:
     _print_some(plan.notes)
     failing, finished = sum(bool(row.error) for row in plan.subjects), sum(row.finished for row in plan.subjects)
     print(f"{len(plan.subjects)} subjects: {finished} finished already, {failing} whose headers show they will fail")
-    print(f"Estimated time {duration(plan.seconds)} on {plan.workers} cores; estimated disk {decimal(plan.disk_bytes)}")
+    disk = decimal(plan.disk_bytes) + f", with {decimal(plan.derivatives_bytes)} of derivatives" * bool(
+        plan.derivatives_bytes
+    )
+    print(f"Estimated time {duration(plan.seconds)} on {plan.workers} cores; estimated disk {disk}")

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..io.arguments import PathLike, names
+from ..io.arguments import PathLike, names, paths
 from ..io.places import place
 from ..store.cohort import CohortStore
 from ..store.documents import remove_partial_files
 from ..store.locking import claimed
+from .dataset import remove_subjects, require_own
 from .report import write_report
 from .status import select
 
@@ -19,8 +20,10 @@ class Forgotten:
     """What may still hold their data, in words."""
 
 
-def forget(out: PathLike, subjects: str | Sequence[str]) -> Forgotten:
-    """Delete subjects from a store and its report.
+def forget(
+    out: PathLike, subjects: str | Sequence[str], *, derivatives: PathLike | Sequence[PathLike] = ()
+) -> Forgotten:
+    """Delete subjects from a store and its report, and from derivatives.
 
     Parameters
     ----------
@@ -28,6 +31,8 @@ def forget(out: PathLike, subjects: str | Sequence[str]) -> Forgotten:
         The store.
     subjects : str or sequence of str
         Ids. A participant's label stands for all their scans.
+    derivatives : path or sequence of paths
+        What `register` or `export` wrote of this store. The subjects' files go, and their rows in the tables.
 
     Returns
     -------
@@ -39,11 +44,14 @@ def forget(out: PathLike, subjects: str | Sequence[str]) -> Forgotten:
     >>> forget("results", "sub-07").out_of_reach
     """
     store = CohortStore.open(place(out))
+    data_sets = [require_own(each, store) for each in paths(derivatives)]
     with claimed(store.path):
         manifest, chosen = store.manifest(), select(store, names(subjects))
         page = store.report / "index.html"
         had_report = page.exists()
         # The manifest goes last, so that an interrupted call can be made again.
+        for each in data_sets:
+            remove_subjects(each, chosen)
         page.unlink(missing_ok=True)
         gone = set(chosen)
         store.index().replace(store.summaries(subject for subject in manifest if subject not in gone))
@@ -61,7 +69,8 @@ def forget(out: PathLike, subjects: str | Sequence[str]) -> Forgotten:
                 f"the input {manifest[subject]}, which the next `register` of it would take in again"
                 for subject in chosen
             ),
-            "earlier exports, segmentations, atlases and maps, and files written by `apply`",
+            ("other" if data_sets else "earlier")
+            + " exports and derivatives, segmentations, atlases and maps, and files written by `apply`",
             "models that were trained on these scans",
             "copies and backups of this store or its report, and logs of earlier runs",
         ],

@@ -1,8 +1,11 @@
 """What a registration would do, and cost."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
+
+import numpy as np
 
 from ..errors import ScanError
 from ..execution.allocation import available_cores
@@ -15,6 +18,10 @@ from ..progress import Progress
 from ..settings import Settings
 from ..store.cohort import CohortStore
 from ..store.inputs import describe_input
+from ..store.receipts import Receipt
+from .dataset import require_free
+from .derivatives import Request
+from .outputs import OUTPUTS
 from .replacing import refuse_replacing, replaced_by
 from .resume import compared, manifest_with, stale_among
 from .run_config import RunConfig
@@ -46,6 +53,8 @@ class Plan:
     """The people and files among the inputs that would not be registered, each with its `kind`, `name` and `reason`."""
     notes: list[str] = field(default_factory=list)
     """What `register` would say of its inputs, in a few lines."""
+    derivatives_bytes: int = 0
+    """The part of `disk_bytes` that the derivatives take."""
 
 
 def _size(run: RunConfig) -> float:
@@ -69,6 +78,26 @@ def seconds_for(run: RunConfig, subjects: int, workers: int) -> float:
     return -(-subjects // workers) * _size(run) * each + _START_UP_SECONDS * bool(subjects)
 
 
+def _derivatives_cost(
+    run: RunConfig, request: Request, store: CohortStore | None, rows: list[PlannedSubject]
+) -> tuple[float, int]:
+    """Core-seconds and bytes of the outputs that are not there yet."""
+
+    def missing(row: PlannedSubject) -> Sequence[str]:
+        if store and row.finished:
+            return request.missing(Receipt(request.to, row.subject), store.record(row.subject))
+        return () if row.error else request.outputs
+
+    counts = Counter(name for some in for_each(missing, rows) for name in some)
+    coarser = np.prod(request.style.grid(run.image.grid).shape) / np.prod(run.image.grid.shape)
+    seconds = sum(OUTPUTS[name].seconds * count for name, count in counts.items())
+    megabytes = sum(
+        OUTPUTS[name].megabytes * count * (coarser if "_res-" in request.key(name) else 1)
+        for name, count in counts.items()
+    )
+    return _size(run) * seconds, round(1e6 * _size(run) * megabytes)
+
+
 def _inspect(run: RunConfig, subject: Subject, finished: bool) -> PlannedSubject:
     try:
         run.pipeline.require_age(subject.months)
@@ -89,6 +118,9 @@ def plan(
     participants: Sequence[str] = (),
     contrast: str = "T1w",
     replace: bool = False,
+    derivatives: PathLike | None = None,
+    outputs: Sequence[str] = (),
+    resolution: float | None = None,
     workers: int | None = None,
 ) -> Plan:
     """What `register` would do and cost, judged from the scans' headers. Nothing is written.
@@ -107,7 +139,10 @@ def plan(
     """
     settings, found = settings or Settings(), survey(paths(inputs), names(participants), contrast)
     require_workers(workers)
+    request = Request.beside_store(derivatives, outputs, resolution)
     run = RunConfig.for_store(place(out), template, settings)
+    if request:
+        require_free(request, place(out), run.described)
     subjects, finished = run.subjects(found.subjects), set[str]()
     if store := CohortStore.existing(place(out)):
         summaries, describe = store.summaries(manifest_with(store, subjects)), cache(describe_input)
@@ -118,6 +153,8 @@ def plan(
         finished = summaries.keys() - stale
     rows = for_each(lambda subject: _inspect(run, subject, subject.id in finished), subjects)
     count, workers = sum(not row.finished and not row.error for row in rows), workers or available_cores()
-    return Plan(
-        rows, workers, seconds_for(run, count, workers), round(count * _bytes(run)), found.left_out, found.notes
-    )
+    seconds, written = seconds_for(run, count, workers), 0
+    if request:
+        core_seconds, written = _derivatives_cost(run, request, store, rows)
+        seconds += core_seconds / max(min(workers, len(rows)), 1)
+    return Plan(rows, workers, seconds, round(count * _bytes(run)) + written, found.left_out, found.notes, written)

@@ -1,13 +1,14 @@
 """Registering a cohort."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing
+from dataclasses import replace as replaced_in
 from functools import cache
 from typing import Any
 
-from ..errors import LearnregError, UsageError
+from ..errors import UsageError
 from ..execution.allocation import available_cores
-from ..execution.checks import is_full_disk
+from ..execution.checks import stopping_when_full
 from ..execution.executors import FEW, MOST_THREADS_FOR_AN_ITEM, Executor, executor_for
 from ..io.arguments import PathLike, names, paths, require_workers
 from ..io.places import Place, place
@@ -19,9 +20,12 @@ from ..quality.flags import own_reasons
 from ..quality.previews import preview
 from ..settings import TIMEOUT_MINUTES, Settings
 from ..store.cohort import CohortStore
+from ..store.derivatives import DESCRIPTION
 from ..store.index import Summary
 from ..store.inputs import describe_input
 from ..store.locking import claimed
+from .dataset import filling, require_free
+from .derivatives import Derivatives, Request
 from .plan import seconds_for
 from .replacing import refuse_replacing, replaced_by
 from .resume import manifest_with, resume
@@ -30,19 +34,6 @@ from .status import SubjectStatus, statuses
 from .task import RegisterSubject
 
 _WORTH_WATCHING_SECONDS = 180.0  # the dashboard takes longer to start than a few subjects take
-
-
-@contextmanager
-def _stopping_when_full(out: Place) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if not is_full_disk(error):
-            raise
-        raise LearnregError(
-            f"the disk is full ({error.strerror}: {error.filename or f'{out}, or the temporary folder of a node'})."
-            " Finished subjects are kept: make room, and run this again"
-        ) from None
 
 
 def _open_or_create(run: RunConfig, folder: Place) -> CohortStore:
@@ -56,13 +47,29 @@ def _open_or_create(run: RunConfig, folder: Place) -> CohortStore:
 
 
 def _registered(
-    executor: Executor, run: RunConfig, store: CohortStore, todo: list[Subject], minutes: float
+    executor: Executor, run: RunConfig, store: CohortStore, todo: list[Subject], minutes: float, request: Request | None
 ) -> Iterator[tuple[Subject, Any]]:
     """Results go from the workers straight to the store. A bundled network sees a brain at once, and needs no help."""
     tiled = any(not released_model(model.checksum) for model in run.pipeline.models.values())
-    inputs, task = [source.path for each in todo for source in each.steering], RegisterSubject(run.pipeline, store)
-    spread = MOST_THREADS_FOR_AN_ITEM if tiled else 1
+    inputs = [str(request.to / DESCRIPTION)] if request else []  # every node must see the derivatives, too
+    inputs += [source.path for each in todo for source in each.steering]
+    task, spread = RegisterSubject(run.pipeline, store, request), MOST_THREADS_FOR_AN_ITEM if tiled else 1
     yield from executor.map(task, todo, store.path, inputs, spread=spread, minutes=minutes)
+
+
+def _with_derivatives(
+    rows: list[SubjectStatus], derivatives: Derivatives, executor_of: Callable[..., Any], progress: Progress
+) -> list[SubjectStatus]:
+    """Write what the workers have not: of subjects that an earlier call registered, or whose writing failed."""
+    by_id = {row.subject: row for row in rows}
+    for subject, written in derivatives.complete(list(by_id), executor_of, progress):
+        row = by_id[subject]
+        by_id[subject] = replaced_in(row, warnings=list(dict.fromkeys(row.warnings + written.warnings)))
+        if written.error and row.state == "done":
+            error = f"it is registered, but its derivatives could not be written: {written.error}"
+            progress.note(f"{subject} failed: {error}")
+            by_id[subject] = replaced_in(row, state="failed", error=error)
+    return list(by_id.values())
 
 
 def _record_failure(store: CohortStore, subject: Subject, failure: str, progress: Progress) -> Summary:
@@ -80,14 +87,15 @@ def carry_out(
     minutes: float = TIMEOUT_MINUTES,
     *,
     replace: bool = True,
+    request: Request | None = None,
 ) -> list[SubjectStatus]:
-    """`executor_of` is asked only if some subjects are still to do.
+    """`executor_of` is asked only if some subjects are still to do, and with none if only derivatives are.
 
     `replace` lets an id pass to another scan. That suits the stores that analyses keep as caches, and not a user's.
     """
     subjects, total = run.subjects(subjects), len(subjects)
-    with _stopping_when_full(folder), claimed(folder) as lease:
-        store = _open_or_create(run, folder)
+    with stopping_when_full(folder), claimed(folder) as lease, ExitStack() as stack:
+        store, asked = _open_or_create(run, folder), {subject.id for subject in subjects}
         for warning in run.warnings:
             progress.note(f"Warning: {warning}.")
         manifest = manifest_with(store, subjects)
@@ -98,6 +106,8 @@ def carry_out(
         store.write_manifest(manifest)
         people = {subject: person for subject, person in store.people().items() if subject not in replaced}
         store.write_people(people | {each.id: each.person for each in subjects if each.person})
+        if request:
+            stack.enter_context(filling(store, request, asked))
         index, todo, counts = resume(store, summaries, subjects, describe, progress)
         if len(todo) < total:
             progress.note(f"Skipping {total - len(todo)} finished of {total} subjects.")
@@ -105,7 +115,7 @@ def carry_out(
             with (
                 executor_of(todo) as executor,
                 executor.reporting(counts),
-                closing(_registered(executor, run, store, todo, minutes)) as outcomes,  # type: ignore[type-var]
+                closing(_registered(executor, run, store, todo, minutes, request)) as outcomes,  # type: ignore[type-var]
             ):
                 progress.update("registering", counts["done"], total)
                 for subject, outcome in outcomes:
@@ -118,8 +128,10 @@ def carry_out(
                     counts["flagged"] += bool(outcome.quality and own_reasons(outcome.quality))
                     progress.update("registering", total - counts["pending"], total)
         index.flush()
-        asked = {subject.id for subject in subjects}
-        return [row for row in statuses(store) if row.subject in asked]
+        rows = [row for row in statuses(store) if row.subject in asked]
+        if request:
+            return _with_derivatives(rows, Derivatives(store, request), lambda _: executor_of([]), progress)
+        return rows
 
 
 def register(
@@ -131,6 +143,9 @@ def register(
     participants: Sequence[str] = (),
     contrast: str = "T1w",
     replace: bool = False,
+    derivatives: PathLike | None = None,
+    outputs: Sequence[str] = (),
+    resolution: float | None = None,
     workers: int | None = None,
     address: str | None = None,
     timeout_minutes: float = TIMEOUT_MINUTES,
@@ -158,6 +173,12 @@ def register(
         Which scan to take where a person has several. People without one are named as left out.
     replace : bool
         Discard the result of an id that the store holds for another scan. Otherwise such a call is refused.
+    derivatives : path, optional
+        A folder or an ``s3://`` address. Each worker writes its subject's files there, as `export` would later.
+    outputs : sequence of str
+        Which derivatives, of the names in ``docs/outputs.md``. By default `h5`, `scan`, `mask` and `labels`.
+    resolution : float, optional
+        Voxel size in mm of the derivatives in the template's space. By default, the template's own.
     workers : int, optional
         CPU cores to use. By default, all that are granted.
     address : str, optional
@@ -172,7 +193,7 @@ def register(
     Returns
     -------
     list of SubjectStatus
-        How each subject of the inputs ended.
+        How each subject of the inputs ended. One that lacks a derivative has `failed`, but the store keeps its result.
 
     Raises
     ------
@@ -187,18 +208,23 @@ def register(
     if not timeout_minutes > 0:
         raise UsageError("timeout_minutes must be above 0")
     require_workers(workers)
+    request = Request.beside_store(derivatives, outputs, resolution)
     subjects = find_subjects(paths(inputs), names(participants), contrast, progress)
     folder, progress = place(out), progress or Progress()
     run = RunConfig.for_store(folder, template, settings or Settings())
+    if request:
+        require_free(request, folder, run.described)
 
     def executor_of(todo: list[Subject]) -> AbstractContextManager[Executor]:
         long = len(todo) > FEW and seconds_for(run, len(todo), workers or available_cores()) > _WORTH_WATCHING_SECONDS
         files, watched = (
-            [folder, *(file.path for each in todo for file in each.steering)],
+            [folder, derivatives, *(file.path for each in todo for file in each.steering)],
             long if dashboard is None else dashboard,
         )
+        if not todo:
+            return executor_for(0, workers, address, progress)
         return executor_for(
             len(todo), workers, address, progress, paths=files, dashboard=watched, minutes=timeout_minutes
         )
 
-    return carry_out(run, subjects, folder, executor_of, progress, timeout_minutes, replace=replace)
+    return carry_out(run, subjects, folder, executor_of, progress, timeout_minutes, replace=replace, request=request)

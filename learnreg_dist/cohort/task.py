@@ -1,18 +1,22 @@
-"""What a worker does with one subject: read it, register it, and write the result to the store."""
+"""What a worker does with one subject: read it, register it, and write the result and its derivatives."""
 
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..execution.checks import is_full_disk
 from ..execution.context import Context
 from ..io.sources import about
 from ..io.subjects import Subject
+from ..io.volumes import NOT_FINITE
 from ..pipeline import Pipeline, PipelineConfig, Scan
 from ..store.cohort import CohortStore
 from ..store.index import Summary
 from ..store.inputs import describe_input
+from .derivatives import Derivatives, Request
 
 
 def read_subject(subject: Subject) -> tuple[Scan, list[str], list[dict[str, Any]]]:
@@ -29,7 +33,8 @@ def read_subject(subject: Subject) -> tuple[Scan, list[str], list[dict[str, Any]
 class RegisterSubject:
     """Each process has a copy, which makes its pipeline when it is first needed."""
 
-    def __init__(self, config: PipelineConfig, store: CohortStore) -> None:
+    def __init__(self, config: PipelineConfig, store: CohortStore, request: Request | None = None) -> None:
+        self._derivatives = request and Derivatives(store, request)
         self._config, self._store, self._pipelines = config, store, dict[str | None, Pipeline]()
 
     def _pipeline(self, context: Context) -> Pipeline:
@@ -45,4 +50,13 @@ class RegisterSubject:
         with about(subject.image):
             result = self._pipeline(context).register(scan, context.infer, context.timer)
         result = replace(result, warnings=warnings + result.warnings)
-        return self._store.write_result(subject.id, result, inputs, time.time() - started)
+        summary = self._store.write_result(subject.id, result, inputs, time.time() - started)
+        if self._derivatives:
+            mended = subject.mask or any(NOT_FINITE in warning for warning in warnings)
+            try:
+                with context.timer("derivatives") if context.timer else nullcontext():
+                    self._derivatives.write(subject.id, result.warp, None if mended else scan.image)
+            except Exception as error:  # the result stands. What is missing is tried again at the end, and reported
+                if is_full_disk(error):
+                    raise
+        return summary

@@ -7,17 +7,15 @@ import nibabel
 import numpy as np
 
 from ..errors import UsageError
-from ..geometry import Affine, Grid, Warp
+from ..geometry import Grid, Warp
 from ..io import itk
 from ..io.arguments import PathLike
 from ..io.headers import read_header
 from ..io.images import ImageLike, as_nibabel, source_of
-from ..io.itk_composite import write_composite
+from ..io.itk_composite import write_warp
 from ..io.places import local
 from ..progress import Warned
 from .apply import Carrier
-
-_INVERSE_MARGIN_VOXELS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,10 +81,6 @@ class Transform:
             itk.write_field(path, warp.field(grid, inverse=self._inverted), self._moving)
         elif path.suffix.lower() != ".h5":
             raise UsageError(f"{path}: the name must end in .h5, .nii or .nii.gz")
-        elif self._inverted:
-            grid, margin = warp.residual.grid, _INVERSE_MARGIN_VOXELS
-            wider = grid.box(np.full(3, -margin), np.add(grid.shape, 2 * margin))
-            write_composite(path, warp.affine.inverse(), Warp(Affine(), warp.residual).field(wider, inverse=True))
         else:
-            write_composite(path, warp.residual, warp.affine)
+            write_warp(path, warp, inverse=self._inverted)
         return path

@@ -21,6 +21,19 @@ def is_full_disk(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
+@contextmanager
+def stopping_when_full(out: Place) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not is_full_disk(error):
+            raise
+        raise LearnregError(
+            f"the disk is full ({error.strerror}: {error.filename or f'{out}, or the temporary folder of a node'})."
+            " Finished subjects are kept: make room, and run this again"
+        ) from None
+
+
 def _sees(path: str) -> bool:
     try:
         with place(path).open("rb"):

@@ -11,7 +11,16 @@ STEP_MM = 1 / 256
 """Results are rounded to this, as they are stored."""
 
 _INVERSE_TOLERANCE_MM = 1e-3
+_LAST_STEP_FROM_MM = 3e-3  # one more step of Newton's method leaves far less than the tolerance
 _INVERSE_ROUNDS = 60
+
+
+def to_steps(lengths: np.ndarray, step_mm: float) -> np.ndarray:
+    """Round float32 lengths in place to a step that is a power of two. Their last bits become 0, and pack well."""
+    large = np.float32(1.5 * 2**23 * step_mm)  # beside it, float32 holds whole steps alone; nor does it leave a -0
+    lengths += large
+    lengths -= large
+    return lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +75,23 @@ class Displacement:
     def inverse(self, grid: Grid | None = None) -> "Displacement":
         """The map that undoes this one, on `grid` or on this one's own."""
         grid = grid or self.grid
-        points = grid.points()
-        return Displacement(grid, self.inverse_map(points) - points)
+        vectors, unsolved = kernels.invert(self.vectors, self.grid.locate(grid), _LAST_STEP_FROM_MM)
+        if unsolved.any():
+            voxels = np.flatnonzero(unsolved)
+            points = grid.to_world(np.stack(np.unravel_index(voxels, grid.shape)))
+            vectors.reshape(3, -1)[:, voxels] = self.inverse_map(points) - points
+        return Displacement(grid, vectors)
+
+    def image_grid(self) -> Grid:
+        """The part of this lattice, or beyond it, that holds the grid and all that the map takes it to."""
+        to_voxels = self.grid.to_world.inverse().linear
+
+        def outward(axis: int, end: int) -> int:
+            moved = np.tensordot(to_voxels[axis], self.vectors[(slice(None),) * (axis + 1) + (end,)], 1)
+            return int(np.ceil(max(moved.max() if end else -moved.min(), 0)))
+
+        before, after = (np.array([outward(axis, end) for axis in range(3)]) for end in (0, -1))
+        return self.grid.box(-before, before + self.grid.shape + after)
 
     def inverse_map(self, points: np.ndarray) -> np.ndarray:
         """The points that this map takes to the given ones, by Newton's method with a step that halves on failure."""

@@ -66,6 +66,14 @@ class Image:
             return self
         return self.blurred_for(spacing_mm).resampled(self.grid.with_spacing(np.maximum(self.grid.spacing, spacing_mm)))
 
+    def cropped(self) -> "Image":
+        """The box that holds every voxel but those of 0, and one more on each side where the image has it."""
+        filled = (self.channels != 0).any(0)
+        spans = [np.flatnonzero(filled.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+        box = [slice(max(span[0] - 1, 0), span[-1] + 2) if span.size else slice(0, 1) for span in spans]
+        values = self.values[..., *box]
+        return Image(self.grid.box([each.start for each in box], values.shape[-3:]), values)  # type: ignore[arg-type]
+
     def to_ras(self) -> "Image":
         """The same image with its axes reordered and flipped to lie nearest to RAS."""
         return Image(*_to_ras(self.grid, self.values))

@@ -12,8 +12,6 @@ from .image import Image, LabelMap
 
 Volume = TypeVar("Volume", Image, LabelMap)
 
-_SLAB_VOXELS = 500_000  # points are handled in float64, a slab at a time
-
 
 @dataclass(frozen=True, eq=False)
 class Warp:
@@ -35,15 +33,19 @@ class Warp:
 
     def field(self, grid: Grid, *, inverse: bool = False) -> Displacement:
         """The whole map as one displacement on a template grid, or its inverse on a subject grid."""
-        vectors = np.empty((3, *grid.shape), np.float32)
-        planes = max(1, _SLAB_VOXELS // (grid.shape[1] * grid.shape[2]))
-        for start in range(0, grid.shape[0], planes):
-            slab = vectors[:, start : start + planes]
-            points = grid.box((start, 0, 0), slab.shape[1:]).points()
-            slab[...] = (self.inverse_map(points) if inverse else self(points)) - points
+        affine = self.affine.inverse() if inverse else self.affine
+        if inverse:
+            vectors = self.residual.inverse(Grid(grid.shape, (affine @ grid.to_world).matrix)).vectors
+        else:
+            vectors = np.tensordot(affine.linear.astype(np.float32), self.residual.resampled(grid).vectors, 1)
+        moves = ((affine.matrix - np.eye(4)) @ grid.voxel_to_world)[:3]  # the affine's own, by voxel index
+        first = np.tensordot(moves[:, 1:3], np.indices(grid.shape[1:]), 1) + moves[:, 3, None, None]
+        for plane in range(grid.shape[0]):
+            vectors[:, plane] += first + plane * moves[:, 0, None, None]
         return Displacement(grid, vectors)
 
-    def jacobian_determinant(self, grid: Grid) -> np.ndarray:
-        """Subject volume per unit of template volume, at every voxel of a template grid."""
-        residual = Image(self.residual.grid, self.residual.jacobian_determinant() - 1).resampled(grid)
+    def jacobian_determinant(self, grid: Grid, averaged_mm: float | None = None) -> np.ndarray:
+        """Subject volume per unit of template volume, on a template grid. `averaged_mm` is for large voxels."""
+        residual = Image(self.residual.grid, self.residual.jacobian_determinant() - 1)
+        residual = (residual.blurred_for(averaged_mm) if averaged_mm else residual).resampled(grid)
         return (residual.values + 1) * np.float32(np.linalg.det(self.affine.linear))

@@ -53,6 +53,14 @@ def contrast_in_zip(name: str) -> str | None:
     return visit[1] if (visit := biobank_zip(name)) else "T1w"
 
 
+def contrast_of(name: str) -> str:
+    """The BIDS suffix for a scan of this name. One that does not say is taken for T1."""
+    if visit := biobank_zip(name):
+        return visit[1] or "T1w"
+    stem = image_stem(name) or name
+    return "FLAIR" if stem.endswith("FLAIR") else "T2w" if stem.endswith("_T2w") or stem == "T2" else "T1w"
+
+
 def identify(name: str, contrast: str = "T1w") -> tuple[str, str] | None:
     """The subject that an image belongs to, and its role there: a contrast, `dseg`, `mask`, or an empty string.
 

@@ -1,11 +1,11 @@
 """Transforms as FLIRT and FNIRT keep them: between the two images' voxel coordinates, scaled to millimetres."""
 
-from pathlib import Path
-
 import numpy as np
 
-from ..geometry import Affine, Displacement, Grid
-from .volumes import whole_or_absent, write_nifti
+from ..geometry import Affine, Displacement, Grid, Warp
+from ..geometry.displacement import to_steps
+from .places import Place
+from .volumes import FIELD_STEP_MM, whole_or_absent, write_nifti
 
 _FNIRT_DISPLACEMENT_INTENT = 2006
 
@@ -23,18 +23,18 @@ def field_grid(fixed: Grid, detail_mm: float = np.inf) -> Grid:
     return fixed
 
 
-def write_field(path: Path, fixed_to_moving: Displacement, moving: Grid, *, space: str | None = None) -> None:
+def write_field(path: Place, fixed_to_moving: Displacement, moving: Grid, *, space: str | None = None) -> None:
     """A relative field, for `applywarp --rel`. It holds the affine too, so needs no `--premat`."""
     fixed = fixed_to_moving.grid
-    vectors = np.empty((*fixed.shape, 3), np.float32)
-    for plane in range(fixed.shape[0]):
-        points = fixed.box((plane, 0, 0), (1, *fixed.shape[1:])).points()[:, 0]
-        landed = _world_to_fsl(moving)(points + fixed_to_moving.vectors[:, plane])
-        vectors[plane] = np.moveaxis(landed - _world_to_fsl(fixed)(points), 0, -1)
+    to_fsl = _world_to_fsl(fixed)
+    grid = Grid(fixed.shape, (to_fsl @ fixed.to_world).matrix)
+    in_fsl = Displacement(grid, np.tensordot(to_fsl.linear.astype(np.float32), fixed_to_moving.vectors, 1))
+    relative = Warp(_world_to_fsl(moving) @ to_fsl.inverse(), in_fsl).field(grid)
+    vectors = np.moveaxis(to_steps(relative.vectors, FIELD_STEP_MM), 0, -1)
     write_nifti(path, fixed, vectors, intent=_FNIRT_DISPLACEMENT_INTENT, space=space)
 
 
-def write_affine(path: Path, fixed_to_moving: Affine, fixed: Grid, moving: Grid) -> None:
+def write_affine(path: Place, fixed_to_moving: Affine, fixed: Grid, moving: Grid) -> None:
     """A FLIRT matrix, which runs the other way: from the moving image to the reference."""
     with whole_or_absent(path) as partial:
         flirt = _world_to_fsl(fixed) @ fixed_to_moving.inverse() @ _world_to_fsl(moving).inverse()

@@ -1,12 +1,11 @@
 """Transforms as ITK and ANTs keep them: in LPS millimetres, from fixed points to moving points."""
 
-from pathlib import Path
-
 import numpy as np
-from scipy.io import savemat
 
 from ..geometry import Affine, Displacement, Grid
-from .volumes import whole_or_absent, write_nifti
+from ..geometry.displacement import to_steps
+from .places import Place
+from .volumes import FIELD_STEP_MM, whole_or_absent, write_nifti
 
 _VECTOR_INTENT = 1007
 _RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
@@ -31,13 +30,15 @@ def field_grid(fixed: Grid, detail_mm: float = np.inf) -> Grid:
     return square.box(first, last - first + 1)
 
 
-def write_field(path: Path, fixed_to_moving: Displacement, moving: Grid, *, space: str | None = None) -> None:
-    vectors = np.moveaxis(fixed_to_moving.vectors, 0, -1) * _RAS_TO_LPS
+def write_field(path: Place, fixed_to_moving: Displacement, moving: Grid, *, space: str | None = None) -> None:
+    vectors = np.moveaxis(to_steps(fixed_to_moving.vectors * _RAS_TO_LPS.reshape(3, 1, 1, 1), FIELD_STEP_MM), 0, -1)
     write_nifti(path, fixed_to_moving.grid, vectors[:, :, :, None], intent=_VECTOR_INTENT, space=space)
 
 
-def write_affine(path: Path, fixed_to_moving: Affine, fixed: Grid, moving: Grid) -> None:
+def write_affine(path: Place, fixed_to_moving: Affine, fixed: Grid, moving: Grid) -> None:
     """A MATLAB v4 file, with the centre of rotation at the origin."""
+    from scipy.io import savemat  # slow to import
+
     flip = Affine(np.diag([*_RAS_TO_LPS, 1]))
     lps = flip @ fixed_to_moving @ flip
     parameters = np.concatenate([lps.linear.ravel(), lps.matrix[:3, 3]])

@@ -39,13 +39,23 @@ def local(given: str | os.PathLike[str]) -> Path:
     """A place that cannot be in S3."""
     found = place(given)
     if isinstance(found, S3Path):
-        raise UsageError(f"{found}: this must lie on a file system; only scans, templates and stores may lie in S3")
+        raise UsageError(
+            f"{found}: this must lie on a file system; only scans, templates, stores and derivatives may lie in S3"
+        )
     return found
 
 
 def is_there(path: Place) -> bool:
     """Whether anything has this name, be it a broken link."""
     return path.exists() if isinstance(path, S3Path) else os.path.lexists(path)
+
+
+def size_of(path: Place) -> int | None:
+    """None if there is no such file."""
+    try:
+        return path.size_and_version()[0] if isinstance(path, S3Path) else path.stat().st_size
+    except FileNotFoundError:
+        return None
 
 
 def for_each(function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:

@@ -8,7 +8,6 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from ..errors import UsageError
 from .places import Place
@@ -190,7 +189,7 @@ def _inert(cell: object) -> object:
     return "n/a" if cell is None else cell
 
 
-def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_table(path: Place, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write UTF-8: with commas if the name ends in .csv, and otherwise with tabs. None is written as n/a."""
     with whole_or_absent(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")

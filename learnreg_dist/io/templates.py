@@ -40,3 +40,13 @@ def space_of(template: Place) -> str:
     named = re.search(r"(?:^|_)(?:tpl|space)-([a-zA-Z0-9]+)", stem)
     label = named[1] if named else label_of(re.sub(r"_T[12]w$", "", stem))
     return "template" if label == "T1w" else label
+
+
+def template_copy(space: str) -> str:
+    """Where a derivatives data set keeps its template."""
+    return f"sourcedata/tpl-{space}.nii.gz"
+
+
+def spatial_reference(space: str) -> str:
+    """The URI of a template: the default one's home, or else the copy that the data set holds."""
+    return DEFAULT_HOME if space == DEFAULT_SPACE else f"bids::{template_copy(space)}"

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 from uuid import uuid4
 
 import nibabel
 import numpy as np
-from nibabel.openers import ImageOpener
+from isal import igzip
 
 from ..geometry import Grid, Image, LabelMap
 from .headers import Header, read_header, read_step
@@ -19,6 +20,9 @@ from .s3 import S3Path
 from .sources import Source
 
 PARTIAL = ".partial-"
+FIELD_STEP_MM = 1 / 512
+"""Fields in NIfTI are rounded to this, which halves their files."""
+NOT_FINITE = "voxels are NaN or infinite, and count as background"
 
 _BLOCK = 2**24
 _MNI = re.compile(r"^(mni|icbm)|(mni|icbm)152", re.IGNORECASE)
@@ -59,7 +63,7 @@ def read_scan(source: Source) -> tuple[Image, list[str]]:
     if not finite.any():
         raise source.error("the image is empty: every voxel is NaN or infinite")
     if not finite.all():
-        warnings.append(f"{finite.size - np.count_nonzero(finite)} voxels are NaN or infinite, and count as background")
+        warnings.append(f"{finite.size - np.count_nonzero(finite)} {NOT_FINITE}")
         values[~finite] = min(values[finite].min(), 0)
     if values.min() == values.max():
         raise source.error(f"the image is constant: every voxel is {values.flat[0]:g}")
@@ -106,6 +110,10 @@ def whole_or_absent(path: Place) -> Iterator[Path]:
     try:
         yield partial
         partial.replace(path)
+    except OSError as error:
+        if error.errno and not error.filename:  # a failed write does not say on which disk
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -127,14 +135,29 @@ def _nifti_header(grid: Grid, shape: tuple[int, ...], dtype: np.dtype, space: st
     return header
 
 
-def _write(path: Path, header: nibabel.Nifti1Header, arrays: Iterable[np.ndarray]) -> None:
-    with whole_or_absent(path) as partial, ImageOpener(str(partial), "wb") as stream:
+def transposed(volume: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """A dense copy of ``volume.T``. It is made a slice at a time, which fits the cache and is several times faster."""
+    if out is None and volume.flags.f_contiguous:
+        return volume.T
+    out = np.empty(volume.shape[::-1], volume.dtype) if out is None else out
+    for row in range(volume.shape[1]):
+        out[:, row] = volume[:, row].T
+    return out
+
+
+def _write(path: Place, header: nibabel.Nifti1Header, arrays: Iterable[np.ndarray]) -> None:
+    """The same arrays give the same bytes: gzip's header gets no name and no time."""
+    with whole_or_absent(path) as partial, ExitStack() as stack:
+        stream: Any = stack.enter_context(partial.open("wb"))
+        if path.name.lower().endswith(".gz"):
+            stream = stack.enter_context(igzip.IGzipFile("", "wb", 2, stream, mtime=0))
         header.write_to(stream)
         for array in arrays:
-            stream.write(array.tobytes(order="F"))
+            for later in np.ndindex(array.shape[:2:-1]):
+                stream.write(transposed(array[..., *later[::-1]]).data.cast("B"))
 
 
-def write_nifti(path: Path, grid: Grid, array: np.ndarray, *, intent: int = 0, space: str | None = None) -> None:
+def write_nifti(path: Place, grid: Grid, array: np.ndarray, *, intent: int = 0, space: str | None = None) -> None:
     """Write an array of shape (X, Y, Z, ...). `space` is the label of the template's space, or None for a scanner's."""
     header = _nifti_header(grid, array.shape, array.dtype, space)
     header["intent_code"] = intent

@@ -85,6 +85,14 @@ def nearest_voxels(shape: Shape, at: Positions) -> Array:
     return _backend(np.empty(0) if at.offsets is None else at.offsets).nearest_voxels(shape, at)
 
 
+def invert(vectors: np.ndarray, at: Positions, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets that `vectors` undoes, and where none was found. It runs on the CPU alone.
+
+    With them as ``at.offsets``, ``offsets + sample(vectors, at)`` is within about `tolerance` of 0.
+    """
+    return _backend(vectors).invert(_volume(vectors, 3), at, tolerance)
+
+
 def label_match(labels: Array, at: Positions, wanted: Array) -> tuple[Array, Array]:
     """Trilinear share of each point that has the label wanted there, and its derivative by position."""
     if len(labels.shape) != 3 or tuple(wanted.shape) != tuple(at.shape):

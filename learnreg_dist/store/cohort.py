@@ -51,6 +51,10 @@ def key_of(subject: str) -> str:
     return f"{label_of(subject)[:32]}-{hashlib.sha256(subject.encode(errors='surrogatepass')).hexdigest()[:16]}"
 
 
+def fingerprint_of(settings: Record) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+
+
 def _write_group(path: Place, attributes: dict[str, Any]) -> None:
     write_json(path / _METADATA, {"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=None)
 
@@ -123,7 +127,7 @@ class CohortStore:
     @property
     def fingerprint(self) -> str:
         """Equal for stores whose results may be mixed."""
-        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:16]
+        return fingerprint_of(self.settings)
 
     @property
     def space(self) -> str:

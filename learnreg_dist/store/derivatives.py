@@ -6,8 +6,11 @@ from typing import Any
 
 from ..errors import UsageError
 from ..io.bids import Name
+from ..io.places import Place
 from ..version import SOFTWARE
-from .documents import read_json, write_json
+from .documents import read_json, write_bytes, write_json
+
+DESCRIPTION = "dataset_description.json"
 
 
 def digest(*facts: object) -> str:
@@ -20,20 +23,30 @@ def require_folder(path: Path) -> Path:
     return path
 
 
-def describe(to: Path, name: str, made_how: str, ignored: tuple[str, ...]) -> None:
-    """Write the data set's own files. It may add to an earlier one that was made in the same way, and to no other."""
-    path = require_folder(to) / "dataset_description.json"
-    if path.exists():
-        try:
-            earlier = read_json(path)["GeneratedBy"][0]["Description"]
-        except (ValueError, LookupError, TypeError):
-            earlier = None
-        if earlier != made_how:
-            raise UsageError(f"{to}: holds another data set, or results of another format or settings")
+def require_fitting(to: Place, *made_how: str) -> None:
+    """A data set may be added to by results that were made in the same way, and by no others."""
+    try:
+        earlier = read_json((require_folder(to) if isinstance(to, Path) else to) / DESCRIPTION)
+        fits = earlier["GeneratedBy"][0]["Description"] in made_how
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise UsageError(f"{to}: cannot be read ({error.strerror})") from None
+    except (ValueError, LookupError, TypeError):
+        fits = False
+    if not fits:
+        raise UsageError(f"{to}: holds another data set, or results of another format or settings")
+
+
+def describe(to: Place, name: str, made_how: str, ignored: tuple[str, ...]) -> None:
+    """Write the data set's own files."""
+    require_fitting(to, made_how)
     made_by = {"Name": "learnreg", "Version": SOFTWARE, "Description": made_how}
-    write_json(path, {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative", "GeneratedBy": [made_by]})
-    if not (to / ".bidsignore").exists():
-        (to / ".bidsignore").write_text("\n".join(ignored) + "\n", encoding="utf-8")
+    facts = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative", "GeneratedBy": [made_by]}
+    write_json(to / DESCRIPTION, facts)
+    lines = (to / ".bidsignore").read_bytes().splitlines() if (to / ".bidsignore").exists() else []
+    if new := [line.encode() for line in ignored if line.encode() not in lines]:
+        write_bytes(to / ".bidsignore", b"\n".join([*lines, *new, b""]))
 
 
 class Derivative:

@@ -9,6 +9,7 @@ from .differences import (
     weighted_gradient,
 )
 from .filtering import convolve, local_correlation
+from .inverting import invert
 from .sampling import label_match, nearest_voxels, sample, sample_gradient, splat
 from .trees import descend_trees
 from .voting import cast_votes
@@ -19,6 +20,7 @@ __all__ = [
     "convolve",
     "descend_trees",
     "gradient_adjoint",
+    "invert",
     "jacobian_determinant",
     "label_match",
     "least_corner_determinant",

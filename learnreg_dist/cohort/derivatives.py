@@ -1,0 +1,146 @@
+"""A BIDS derivatives data set, which workers fill one subject at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing
+from dataclasses import dataclass, field
+
+from ..errors import ScanError, UsageError
+from ..execution.context import Context
+from ..execution.executors import Executor
+from ..geometry import Image, Warp
+from ..io.arguments import PathLike, names
+from ..io.bids import Name
+from ..io.places import Place, for_each, place
+from ..options import require_one_of
+from ..progress import Progress
+from ..store.cohort import CohortStore, Record
+from ..store.derivatives import digest
+from ..store.receipts import Receipt
+from .outputs import FORMATS, OUTPUTS, WITH_REGISTER, Result, Style, transform_stem
+
+_RESOLUTIONS_MM = 0.4, 20.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be written, and where."""
+
+    to: Place
+    outputs: tuple[str, ...]
+    style: Style
+
+    @classmethod
+    def of(cls, to: PathLike, outputs: Sequence[str], style: Style) -> "Request":
+        require_one_of("format", style.format, FORMATS)
+        asked = [word.strip().lower() for words in names(outputs) for word in words.split(",")]
+        for name in asked:
+            require_one_of("each of the outputs", name, OUTPUTS)
+        least, most = _RESOLUTIONS_MM
+        if style.resolution is not None and not least <= style.resolution <= most:
+            raise UsageError(f"the resolution must be from {least:g} to {most:g} mm, and is {style.resolution:g}")
+        return cls(place(to).absolute(), tuple(name for name in OUTPUTS if name in asked), style)
+
+    @classmethod
+    def beside_store(cls, to: PathLike | None, outputs: Sequence[str], resolution: float | None) -> "Request | None":
+        """From the arguments of `register`."""
+        if to is None and (outputs or resolution is not None):
+            raise UsageError("--outputs and --resolution choose among the derivatives: add --derivatives DIR")
+        return None if to is None else cls.of(to, outputs or WITH_REGISTER, Style(resolution=resolution))
+
+    def key(self, output: str) -> str:
+        return output + OUTPUTS[output].variant(self.style)
+
+    def missing(self, receipt: Receipt, record: Record | None) -> list[str]:
+        """The outputs that are not finished for this record of a subject."""
+        current = record is not None and record["state"] == "done" and receipt.made_from == _made_from(record)
+        return [name for name in self.outputs if not (current and receipt.has(self.key(name)))]
+
+
+@dataclass(frozen=True)
+class Written:
+    """How one subject's writing ended."""
+
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    without_scan: bool = False
+    """The error is that the input is gone or has changed. The outputs that do not need it are there."""
+
+
+def _made_from(record: Record) -> str:
+    """The settings are the data set's own. The affine tells two results of one input apart, should they differ."""
+    return digest([each["sha256"] for each in record["inputs"]], record["affine"])
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """It is the workers' task, too."""
+
+    store: CohortStore
+    request: Request
+
+    def transform(self, subject: str) -> str | None:
+        """Where in the data set the subject's transform lies, if one is among the outputs."""
+        request, space = self.request, self.store.space
+        if "field" in request.outputs:
+            ending = f"{transform_stem(space, request.style.inverse)}_xfm.nii.gz"
+        elif "h5" in request.outputs:
+            ending = f"{transform_stem(space, request.style.inverse)}_xfm.h5"
+        else:
+            return None
+        return str(Name.of(subject).file(ending))
+
+    def _warnings(self, receipt: Receipt) -> list[str]:
+        return receipt.warnings(map(self.request.key, self.request.outputs))
+
+    def write(self, subject: str, warp: Warp | None = None, unchanged: Image | None = None) -> Written:
+        """The outputs that are not finished. A worker that has just registered the subject hands over what it holds."""
+        request, record = self.request, self.store.finished(subject)
+        result = Result(self.store, record, warp or self.store.warp(subject), request.to, request.style, unchanged)
+        receipt, error = Receipt(request.to, subject), None
+        receipt.begin(_made_from(record))
+        for name in request.missing(receipt, record):
+            result.written, result.warnings = [], []
+            try:
+                OUTPUTS[name].write(result)
+                receipt.add(request.key(name), result.written, result.warnings)
+            except ScanError as fault:
+                if not OUTPUTS[name].needs_scan:
+                    raise
+                error = str(fault)
+        receipt.save()
+        return Written(self._warnings(receipt), error, without_scan=bool(error))
+
+    def __call__(self, context: Context, subject: str) -> Written:
+        return self.write(subject)
+
+    def _standing(self, subject: str) -> Written | None:
+        """None if there is something to write. Files whose result has left the store are deleted."""
+        receipt, record = Receipt(self.request.to, subject), self.store.record(subject)
+        if record is not None and record["state"] == "done":
+            return None if self.request.missing(receipt, record) else Written(self._warnings(receipt))
+        if receipt.made_from and (record is None or "finished" in record):  # a damaged record proves nothing
+            receipt.discard()
+        return Written(error=f"{subject} has no result: " + (record["error"] if record else "it is still pending"))
+
+    def complete(
+        self,
+        subjects: list[str],
+        executor_of: Callable[[list[str]], AbstractContextManager[Executor]],
+        progress: Progress,
+    ) -> Iterator[tuple[str, Written]]:
+        """Each subject, once its outputs are there or have failed. `executor_of` is asked only if there is work."""
+        standing = dict(zip(subjects, for_each(self._standing, subjects), strict=True))
+        yield from ((subject, found) for subject, found in standing.items() if found)
+        if not (todo := [subject for subject, found in standing.items() if not found]):
+            return
+        inputs = [str(self.store.path / "zarr.json")]
+        if any(OUTPUTS[name].needs_scan for name in self.request.outputs):
+            inputs += [summary.inputs[0][0] for summary in self.store.summaries(todo).values() if summary.inputs]
+        with (
+            executor_of(todo) as executor,
+            closing(executor.map(self, todo, self.request.to, inputs)) as outcomes,  # type: ignore[type-var]
+        ):
+            progress.update("exporting", len(subjects) - len(todo), len(subjects))
+            for count, (subject, outcome) in enumerate(outcomes, len(subjects) - len(todo) + 1):
+                yield subject, outcome if isinstance(outcome, Written) else Written(error=str(outcome))
+                progress.update("exporting", count, len(subjects))
