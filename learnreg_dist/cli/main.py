@@ -10,7 +10,7 @@ import typer
 from ..errors import LearnregError, UsageError
 from ..execution.environment import reuse_freed_memory
 from ..version import build
-from . import analyses, clusters, cohort, results, train
+from . import analyses, clusters, cohort, pair, results, train
 
 app = typer.Typer(
     help="Register whole cohorts of brain MRI to a template.",
@@ -26,6 +26,7 @@ for command in (
     results.report,
     results.export,
     results.apply,
+    pair.pair,
     cohort.forget,
     analyses.atlas,
     analyses.segment,

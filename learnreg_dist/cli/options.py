@@ -27,6 +27,7 @@ Resolution = Annotated[
     Option(metavar="MM", help="Voxel size of the images in the template's space.", show_default="the template's"),
 ]
 OUTPUT_NAMES = "h5, scan, mask, labels, tissues, corrected, field, jacobian, uncertainty, synthesis"
+Interpolation = Annotated[str, Option(metavar="linear|cubic", help="Cubic blurs less, and may overshoot.")]
 Subjects = Annotated[list[str] | None, Option(metavar="ID", help="Only this subject. It may be repeated.")]
 Workers = Annotated[int | None, Option(metavar="N", help="CPU cores to use.", show_default="all that are granted")]
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from .options import OUTPUT_NAMES, Resolution, Store, Subjects, Workers, split
+from .options import OUTPUT_NAMES, Interpolation, Resolution, Store, Subjects, Workers, split
 
 
 def status(
@@ -66,13 +66,31 @@ def apply(
     labels: Annotated[bool, Option("--labels", help="FILE holds ids: take the nearest, never a blend.")] = False,
     inverse: Annotated[bool, Option("--inverse", help="Go from the template to the subject.")] = False,
     reference: Annotated[Path | None, Option(metavar="FILE", help="Write on this image's grid.")] = None,
+    coregister: Annotated[
+        bool, Option("--coregister", help="First align FILE rigidly with the subject's scan.")
+    ] = False,
+    coregister_by: Annotated[
+        Path | None, Option(metavar="IMAGE", help="Align this image, which shares FILE's space, in its place.")
+    ] = None,
+    matrix: Annotated[
+        Path | None, Option(metavar="AFFINE", help="Your own ITK or FLIRT alignment of FILE to the subject's scan.")
+    ] = None,
+    interpolation: Interpolation = "linear",
 ) -> None:
     """Carry a file from a subject's space to the template's, or back."""
     from ..cohort import apply
     from .terminal import shown_progress
 
+    how: dict[str, Any] = {
+        "coregister": coregister,
+        "coregister_by": coregister_by,
+        "matrix": matrix,
+        "interpolation": interpolation,
+    }
     with shown_progress() as progress:
-        apply.apply(out, subject, file, to, labels=labels, inverse=inverse, reference=reference, progress=progress)
+        apply.apply(
+            out, subject, file, to, labels=labels, inverse=inverse, reference=reference, progress=progress, **how
+        )
 
 
 def report(out: Store) -> None:

@@ -65,6 +65,9 @@ def refuse_directions(header: Header) -> None:
 
 def looks_like_labels(values: np.ndarray) -> bool:
     """Whole numbers that are few, or that mostly equal their neighbours."""
+    some_slices = np.nan_to_num(values[:, :, ::8], posinf=0, neginf=0)
+    if np.count_nonzero(some_slices[1:] != some_slices[:-1]) > 0.9 * np.count_nonzero(some_slices) > 10_000:
+        return False  # as for any scan, and far sooner
     values = np.nan_to_num(values, posinf=0, neginf=0)
     if not np.array_equal(values, np.rint(values)):
         return False

@@ -10,7 +10,7 @@ from .volumes import FIELD_STEP_MM, whole_or_absent, write_nifti
 _FNIRT_DISPLACEMENT_INTENT = 2006
 
 
-def _world_to_fsl(grid: Grid) -> Affine:
+def world_to_fsl(grid: Grid) -> Affine:
     """FSL flips the first axis of an image whose voxel-to-world matrix has a positive determinant."""
     voxel_to_fsl = np.diag([*grid.spacing, 1])
     if np.linalg.det(grid.to_world.linear) > 0:
@@ -26,10 +26,10 @@ def field_grid(fixed: Grid, detail_mm: float = np.inf) -> Grid:
 def write_field(path: Place, fixed_to_moving: Displacement, moving: Grid, *, space: str | None = None) -> None:
     """A relative field, for `applywarp --rel`. It holds the affine too, so needs no `--premat`."""
     fixed = fixed_to_moving.grid
-    to_fsl = _world_to_fsl(fixed)
+    to_fsl = world_to_fsl(fixed)
     grid = Grid(fixed.shape, (to_fsl @ fixed.to_world).matrix)
     in_fsl = Displacement(grid, np.tensordot(to_fsl.linear.astype(np.float32), fixed_to_moving.vectors, 1))
-    relative = Warp(_world_to_fsl(moving) @ to_fsl.inverse(), in_fsl).field(grid)
+    relative = Warp(world_to_fsl(moving) @ to_fsl.inverse(), in_fsl).field(grid)
     vectors = np.moveaxis(to_steps(relative.vectors, FIELD_STEP_MM), 0, -1)
     write_nifti(path, fixed, vectors, intent=_FNIRT_DISPLACEMENT_INTENT, space=space)
 
@@ -37,5 +37,5 @@ def write_field(path: Place, fixed_to_moving: Displacement, moving: Grid, *, spa
 def write_affine(path: Place, fixed_to_moving: Affine, fixed: Grid, moving: Grid) -> None:
     """A FLIRT matrix, which runs the other way: from the moving image to the reference."""
     with whole_or_absent(path) as partial:
-        flirt = _world_to_fsl(fixed) @ fixed_to_moving.inverse() @ _world_to_fsl(moving).inverse()
+        flirt = world_to_fsl(fixed) @ fixed_to_moving.inverse() @ world_to_fsl(moving).inverse()
         np.savetxt(partial, flirt.matrix, fmt="%.10f")

@@ -1,6 +1,7 @@
 """nibabel images, at the edge of the public API."""
 
 import os
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -18,12 +19,23 @@ from .volumes import copy_meaning
 ImageLike = PathLike | SpatialImage
 
 
+def file_of(image: SpatialImage) -> str | None:
+    """The file of an image that was loaded and not changed. Reading that spares holding a long series in memory."""
+    path, proxy = image.get_filename(), image.dataobj
+    if not path or image.in_memory or getattr(proxy, "file_like", None) != path or not os.path.isfile(path):  # noqa: PTH113
+        return None
+    stored: Any = nibabel.load(path)
+    return path if stored.header == image.header and np.array_equal(stored.affine, image.affine) else None
+
+
 def source_of(image: ImageLike, name: str) -> Source:
     """An image in memory is read as its file would be, so that it meets the same checks. `name` is for messages."""
     if isinstance(image, str | os.PathLike):
         return Source(str(place(image)))
     if not isinstance(image, SpatialImage):
         raise UsageError(f"{name} must be a path or a nibabel image, not {type(image).__name__}")
+    if path := file_of(image):
+        return Source(path)
     values = np.asanyarray(image.dataobj)
     values = values.astype({"bool": np.uint8, "float16": np.float32}.get(values.dtype.name, values.dtype), copy=False)
     affine = image.header.get_best_affine() if image.affine is None else image.affine

@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
+
+from isal import igzip, isal_zlib
 
 from ..errors import ScanError
 from .places import place
@@ -17,6 +19,7 @@ from .s3 import S3Path
 
 LARGEST_BYTES = 8 * 2**30
 
+_DAMAGED: Any = zlib.error, isal_zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError
 _IMAGE_ENDINGS = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr.gz", ".hdr", ".img.gz", ".img")
 
 
@@ -67,7 +70,7 @@ class Source:
             raise self.error("no such file") from None
         except EOFError:
             raise self.error("the file is cut short") from None
-        except (zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError) as error:
+        except _DAMAGED as error:
             raise self.error(f"the compressed data is damaged ({error})") from None
         except OSError as error:
             raise self.error(f"cannot be read ({error.strerror or error})") from None
@@ -88,7 +91,7 @@ class Source:
         with self._raw() as stream:
             compressed = stream.read(2) == b"\x1f\x8b"
             stream.seek(0)
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if compressed else stream
+            yield cast(IO[bytes], igzip.IGzipFile(fileobj=stream)) if compressed else stream
 
     def checksum(self) -> str:
         """SHA-256 of the stored bytes."""
