@@ -75,9 +75,8 @@ class Displacement:
     def inverse(self, grid: Grid | None = None) -> "Displacement":
         """The map that undoes this one, on `grid` or on this one's own."""
         grid = grid or self.grid
-        vectors, unsolved = kernels.invert(self.vectors, self.grid.locate(grid), _LAST_STEP_FROM_MM)
-        if unsolved.any():
-            voxels = np.flatnonzero(unsolved)
+        vectors = kernels.invert(self.vectors, self.grid.locate(grid), _LAST_STEP_FROM_MM)
+        if (voxels := np.flatnonzero(np.isnan(vectors[0]))).size:
             points = grid.to_world(np.stack(np.unravel_index(voxels, grid.shape)))
             vectors.reshape(3, -1)[:, voxels] = self.inverse_map(points) - points
         return Displacement(grid, vectors)
@@ -135,5 +134,6 @@ def _turned(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def compose(outer: Displacement, inner: Displacement) -> Displacement:
     """The map x -> outer(inner(x)), on inner's grid."""
-    vectors = kernels.sample(outer.vectors, outer.grid.locate(inner.grid, offsets=inner.vectors))
-    return Displacement(inner.grid, kernels.accumulate(vectors, inner.vectors))
+    return Displacement(
+        inner.grid, kernels.compose(outer.vectors, outer.grid.locate(inner.grid, offsets=inner.vectors))
+    )

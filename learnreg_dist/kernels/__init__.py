@@ -7,6 +7,7 @@ compiled loops do not check indices; with that done, no value, be it NaN or Inf,
 
 import importlib
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from types import ModuleType
 
 import numpy as np
@@ -19,8 +20,13 @@ __all__ = ["Array", "Positions", "Shape", "on_threads", "thread_count"]
 _GAUSSIAN_REACH = 3.0  # in standard deviations
 
 
+@cache
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(name, __name__)
+
+
 def _backend(array: Array) -> ModuleType:
-    return importlib.import_module(".cpu" if isinstance(array, np.ndarray) else ".tensors", __name__)
+    return _module(".cpu" if isinstance(array, np.ndarray) else ".tensors")
 
 
 def _ready(array: Array, *shape: int | None) -> Array:
@@ -35,6 +41,12 @@ def _ready(array: Array, *shape: int | None) -> Array:
 
 def _volume(array: Array, channels: int | None = None) -> Array:
     return _ready(array, channels, None, None, None)
+
+
+def _in_place(total: Array, *shape: int) -> Array:
+    if tuple(total.shape) != shape or (isinstance(total, np.ndarray) and _ready(total, *shape) is not total):
+        raise ValueError(f"expected a dense float32 array of shape {shape} to add to")
+    return total
 
 
 def load() -> None:
@@ -70,6 +82,13 @@ def sample(volume: Array, at: Positions, *, zero_outside: bool = False) -> Array
     return _backend(volume).sample(_volume(volume), at, zero_outside)
 
 
+def compose(outer: Array, at: Positions) -> Array:
+    """``at.offsets + sample(outer, at)``: the displacement that follows the offsets with `outer`."""
+    if at.offsets is None:
+        raise ValueError("the positions have no offsets")
+    return _backend(outer).compose(_volume(outer, 3), at)
+
+
 def sample_gradient(volume: Array, at: Positions, weights: Array) -> Array:
     """Derivative of ``sum(weights * sample(volume, at))`` by each point's position."""
     return _backend(volume).sample_gradient(_volume(volume), at, _ready(weights, len(volume), *at.shape))
@@ -85,8 +104,8 @@ def nearest_voxels(shape: Shape, at: Positions) -> Array:
     return _backend(np.empty(0) if at.offsets is None else at.offsets).nearest_voxels(shape, at)
 
 
-def invert(vectors: np.ndarray, at: Positions, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets that `vectors` undoes, and where none was found. It runs on the CPU alone.
+def invert(vectors: np.ndarray, at: Positions, tolerance: float) -> np.ndarray:
+    """The offsets that `vectors` undoes, or NaN where none was found. It runs on the CPU alone.
 
     With them as ``at.offsets``, ``offsets + sample(vectors, at)`` is within about `tolerance` of 0.
     """
@@ -100,12 +119,13 @@ def label_match(labels: Array, at: Positions, wanted: Array) -> tuple[Array, Arr
     return _backend(labels).label_match(labels, at, wanted)
 
 
+@lru_cache(maxsize=64)
 def _gaussian_taps(sigma: float) -> np.ndarray:
     reach = int(_GAUSSIAN_REACH * sigma + 0.5)
     if reach == 0:
-        return np.ones(1)
+        return np.ones(1, np.float32)
     taps = np.exp(-0.5 * (np.arange(reach + 1) / sigma) ** 2)
-    return taps / (2 * taps.sum() - taps[0])
+    return (taps / (2 * taps.sum() - taps[0])).astype(np.float32)
 
 
 def smooth(volume: Array, sigma: float | Sequence[float] | np.ndarray, *, zero_outside: bool = False) -> Array:
@@ -115,20 +135,32 @@ def smooth(volume: Array, sigma: float | Sequence[float] | np.ndarray, *, zero_o
 
 
 def local_correlation(
-    fixed: Array, moving: Array, radius: int, floor: float, weights: Array | None = None
+    fixed: Array, moving: Array, radius: int, floor: float, weights: Array | None = None, *, gain: float = 1.0
 ) -> tuple[Array, Array]:
-    """Squared correlation in the cube around each voxel, and the derivative of its sum by `moving`.
+    """Squared correlation in the cube around each voxel, and `gain` times the derivative of its sum by `moving`.
 
     `floor` is added to both variances, so that flat regions score 0. `weights`, of shape (X, Y, Z), says how
     much each voxel counts: in the windows that hold it, and as the centre of its own.
     """
     weights = None if weights is None else _ready(weights, *fixed.shape[1:])
-    return _backend(fixed).local_correlation(_volume(fixed), _ready(moving, *fixed.shape), radius, floor, weights)
+    return _backend(fixed).local_correlation(_volume(fixed), _ready(moving, *fixed.shape), radius, floor, weights, gain)
 
 
-def weighted_gradient(volume: Array, weights: Array) -> Array:
-    """Sum over channels of weight times central-difference gradient, of shape (3, X, Y, Z)."""
-    return _backend(volume).weighted_gradient(_volume(volume), _ready(weights, *volume.shape))
+def squared_difference(fixed: Array, moving: Array, weights: Array | None, gain: float) -> tuple[float, Array]:
+    """The sum of ``gain * weights * (moving - fixed)**2``, and its derivative by `moving`."""
+    weights = None if weights is None else _ready(weights, *fixed.shape[1:])
+    return _backend(fixed).squared_difference(_volume(fixed), _ready(moving, *fixed.shape), weights, gain)
+
+
+def weighted_gradient(
+    volume: Array, weights: Array, *, scale: float = 1.0, shift: float = 0.0, total: Array | None = None
+) -> Array:
+    """Sum over channels of ``scale * weights + shift`` times the central-difference gradient, of shape (3, X, Y, Z).
+
+    If `total` is given, this is added to it in place.
+    """
+    total = None if total is None else _in_place(total, 3, *volume.shape[1:])
+    return _backend(volume).weighted_gradient(_volume(volume), _ready(weights, *volume.shape), scale, shift, total)
 
 
 def gradient_adjoint(weights: Array, vectors: Array) -> Array:
@@ -139,6 +171,11 @@ def gradient_adjoint(weights: Array, vectors: Array) -> Array:
 def jacobian_determinant(offsets: Array) -> Array:
     """Determinant of the Jacobian matrix J of x -> x + offsets(x), of shape (X, Y, Z)."""
     return _backend(offsets).jacobian_determinant(_volume(offsets, 3))
+
+
+def log_jacobian(offsets: Array, floor: float) -> Array:
+    """Its logarithm. Determinants below `floor`, which is above 0, count as `floor`."""
+    return _backend(offsets).log_jacobian(_volume(offsets, 3), floor)
 
 
 def least_corner_determinant(offsets: Array) -> Array:
@@ -160,11 +197,15 @@ def accumulate(total: Array, term: Array, *, keep: float = 1.0, scale: float = 1
     return total
 
 
-def saturate(vectors: Array, gain: float, limit: float) -> Array:
-    """Multiply short vectors by `gain`, in place, and level long ones off smoothly at the length `limit`."""
+def saturate(vectors: Array, gain: float, limit: float, *, total: Array | None = None, keep: float = 0.0) -> Array:
+    """Multiply short vectors by `gain`, and level long ones off smoothly at the length `limit`.
+
+    It is done in place; or else `total` becomes the result plus `keep` times itself.
+    """
     vectors = _volume(vectors, 3)
-    _backend(vectors).saturate(vectors, gain, limit)
-    return vectors
+    total = vectors if total is None else _in_place(total, *vectors.shape)
+    _backend(vectors).saturate(vectors, gain, limit, total, keep)
+    return total
 
 
 def longest(vectors: Array) -> float:

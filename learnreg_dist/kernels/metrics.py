@@ -22,8 +22,9 @@ class LocalCorrelation:
     variance_floor: float = 1e-4
 
     def __call__(self, fixed: Array, moving: Array, weights: Array | None = None) -> tuple[float, Array]:
-        squared, derivative = kernels.local_correlation(fixed, moving, self.radius, self.variance_floor, weights)
-        derivative *= -1
+        squared, derivative = kernels.local_correlation(
+            fixed, moving, self.radius, self.variance_floor, weights, gain=-1
+        )
         return -float(squared.sum()), derivative
 
 
@@ -34,9 +35,7 @@ class SquaredDifference:
     sigma: float = 0.2
 
     def __call__(self, fixed: Array, moving: Array, weights: Array | None = None) -> tuple[float, Array]:
-        difference = moving - fixed
-        derivative = difference * (2 / self.sigma**2 * (1.0 if weights is None else weights))
-        return kernels.dot(derivative, difference) / 2, derivative
+        return kernels.squared_difference(fixed, moving, weights, self.sigma**-2)
 
 
 @dataclass(frozen=True)

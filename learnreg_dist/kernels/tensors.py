@@ -51,6 +51,11 @@ def sample(volume: Tensor, at: Positions, zero_outside: bool) -> Tensor:
     return out * cells.fade.prod(0) if zero_outside else out
 
 
+def compose(outer: Tensor, at: Positions) -> Tensor:
+    assert at.offsets is not None
+    return sample(outer, at, False) + at.offsets
+
+
 def sample_gradient(volume: Tensor, at: Positions, weights: Tensor) -> Tensor:
     cells = _Cells(tuple(volume.shape[1:]), at, volume.device)  # type: ignore[arg-type]
     out = volume.new_zeros((3, *at.shape))
@@ -99,7 +104,7 @@ def convolve(volume: Tensor, taps: list[np.ndarray], zero_outside: bool) -> Tens
 
 
 def local_correlation(
-    fixed: Tensor, moving: Tensor, radius: int, floor: float, weights: Tensor | None
+    fixed: Tensor, moving: Tensor, radius: int, floor: float, weights: Tensor | None, gain: float
 ) -> tuple[Tensor, Tensor]:
     def box(volume: Tensor) -> Tensor:
         return convolve(volume, [np.full(radius + 1, 1 / (2 * radius + 1))] * 3, True)
@@ -112,7 +117,9 @@ def local_correlation(
     by_fixed = 2 * weight * covariance / (((ff - f * f).clamp(min=0) + floor) * moving_variance)
     squared = by_fixed * covariance / 2
     by_fixed, by_moving = by_fixed / mass, -2 * squared / (moving_variance * mass)
-    return squared, weight * (box(by_fixed) * fixed + box(by_moving) * moving - box(by_fixed * f + by_moving * m))
+    return squared, gain * weight * (
+        box(by_fixed) * fixed + box(by_moving) * moving - box(by_fixed * f + by_moving * m)
+    )
 
 
 def _gradient(volume: Tensor) -> Tensor:
@@ -124,8 +131,9 @@ def _gradient(volume: Tensor) -> Tensor:
     return torch.stack(derivatives, 1)
 
 
-def weighted_gradient(volume: Tensor, weights: Tensor) -> Tensor:
-    return (_gradient(volume) * weights[:, None]).sum(0)
+def weighted_gradient(volume: Tensor, weights: Tensor, scale: float, shift: float, total: Tensor | None) -> Tensor:
+    found = (_gradient(volume) * (scale * weights[:, None] + shift)).sum(0)
+    return found if total is None else total.add_(found)
 
 
 def gradient_adjoint(scalars: Tensor, vectors: Tensor) -> Tensor:
@@ -145,6 +153,10 @@ def _cofactors(offsets: Tensor) -> tuple[Tensor, Tensor]:
 
 def jacobian_determinant(offsets: Tensor) -> Tensor:
     return _cofactors(offsets)[1]
+
+
+def log_jacobian(offsets: Tensor, floor: float) -> Tensor:
+    return jacobian_determinant(offsets).clamp(min=floor).log()
 
 
 def least_corner_determinant(offsets: Tensor) -> Tensor:
@@ -172,5 +184,12 @@ def longest(vectors: Tensor) -> float:
     return float(vectors.square().sum(0).nan_to_num(0, posinf=np.inf).max().sqrt())
 
 
-def saturate(vectors: Tensor, gain: float, limit: float) -> None:
-    vectors.mul_(gain * torch.rsqrt(1 + (gain / limit) ** 2 * vectors.square().sum(0)))
+def saturate(vectors: Tensor, gain: float, limit: float, total: Tensor, keep: float) -> None:
+    term = vectors * (gain * torch.rsqrt(1 + (gain / limit) ** 2 * vectors.square().sum(0)))
+    total.mul_(keep).add_(term)
+
+
+def squared_difference(fixed: Tensor, moving: Tensor, weights: Tensor | None, gain: float) -> tuple[float, Tensor]:
+    difference = moving - fixed
+    weighted = difference * (gain * (1.0 if weights is None else weights))
+    return float((weighted * difference).sum()), 2 * weighted

@@ -51,15 +51,15 @@ def _iterate(match: ImageMatch, level: Level, offsets: Array, active_share: floa
         force = match.force(offsets)[1]
         if level.volume_stiffness:
             logs = log_jacobian(offsets)[None]
-            kernels.accumulate(force, kernels.weighted_gradient(logs, logs - 1), scale=2 * level.volume_stiffness)
+            weight = 2 * level.volume_stiffness  # times (log J - 1) ∇ log J
+            kernels.weighted_gradient(logs, logs, scale=weight, shift=-weight, total=force)
         force = kernels.smooth(force, level.force_sigma, zero_outside=True)
         few = force[:, ::2, ::2, ::2]
         usual = np.sqrt(kernels.dot(few, few) / (active_share * np.prod(few.shape[1:])))
         if not 1e-7 < usual < np.inf:
             break
-        kernels.accumulate(step, kernels.saturate(force, -level.step / usual, level.longest_step), keep=level.inertia)
-        offsets = kernels.accumulate(kernels.sample(offsets, Positions.shifted(step)), step)
-        offsets = kernels.smooth(offsets, level.field_sigma)
+        kernels.saturate(force, -level.step / usual, level.longest_step, total=step, keep=level.inertia)
+        offsets = kernels.smooth(kernels.compose(offsets, Positions.shifted(step)), level.field_sigma)
     return offsets
 
 

@@ -1,6 +1,6 @@
 """The cost of a deformation, and its derivative: by image, by labels, and by roughness."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class ImageMatch:
     ) -> None:
         """`plus` is another match on the same grid, whose cost is added."""
         self._device, self._plus = device, plus
-        self.grid, self._moving_grid, self._affine, self._metric = fixed.grid, moving.grid, affine, metric
+        self.grid, self._at, self._metric = fixed.grid, locate(moving.grid, fixed.grid, affine, None), metric
         self._fixed, self._moving = (
             kernels.to_device(np.ascontiguousarray(image.channels), device) for image in (fixed, moving)
         )
@@ -67,16 +67,15 @@ class ImageMatch:
         self.move_mask(offsets)
         return self._force(offsets)
 
-    def _force(self, offsets: Array) -> tuple[float, Array]:
-        warped = kernels.sample(self._moving, locate(self._moving_grid, self.grid, self._affine, offsets))
+    def _force(self, offsets: Array, total: Array | None = None) -> tuple[float, Array]:
+        warped = kernels.sample(self._moving, replace(self._at, offsets=offsets))
         cost, derivative = self._metric(self._fixed, warped, self._weights)
-        return _added(
-            (cost, kernels.weighted_gradient(warped, derivative)), self._plus._force(offsets) if self._plus else None
-        )
+        total = kernels.weighted_gradient(warped, derivative, total=total)
+        return cost + (self._plus._force(offsets, total)[0] if self._plus else 0), total
 
     def gradient(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost, and its exact derivative by `offsets`. The weight mask stays where it was last moved."""
-        at = locate(self._moving_grid, self.grid, self._affine, kernels.to_device(offsets, self._device))
+        at = replace(self._at, offsets=kernels.to_device(offsets, self._device))
         cost, derivative = self._metric(self._fixed, kernels.sample(self._moving, at), self._weights)
         gradient = _by_offsets(at, kernels.to_numpy(kernels.sample_gradient(self._moving, at, derivative)))
         return _added((cost, gradient), self._plus.gradient(offsets) if self._plus else None)
@@ -115,8 +114,7 @@ class LabelMatch:
 
 
 def log_jacobian(offsets: Array) -> Array:
-    determinant = kernels.jacobian_determinant(offsets).clip(_LEAST_DETERMINANT, None)
-    return np.log(determinant) if isinstance(determinant, np.ndarray) else determinant.log()
+    return kernels.log_jacobian(offsets, _LEAST_DETERMINANT)
 
 
 @dataclass(frozen=True)

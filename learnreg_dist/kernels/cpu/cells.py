@@ -8,9 +8,9 @@ A cell is given by its first flat index and the strides of the first two axes; t
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 
-intrinsic: Any = extending.intrinsic  # its stubs count the typing context among a caller's arguments
+from .lanes import broadcast, intrinsic, pick
 
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
@@ -20,25 +20,16 @@ def _floats(count: int) -> ir.VectorType:
     return ir.VectorType(ir.FloatType(), count)
 
 
-def _pick(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, lanes: list[int]) -> ir.Value:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
-
-
-def _broadcast(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
-    single = builder.insert_element(ir.Constant(_floats(1), None), value, _INDEX(0))
-    return _pick(builder, single, single, [0] * count)
-
-
 def _halves(builder: ir.IRBuilder, vector: ir.Value) -> tuple[ir.Value, ir.Value]:
     lanes = list(range(vector.type.count))
     half = len(lanes) // 2
-    return _pick(builder, vector, vector, lanes[:half]), _pick(builder, vector, vector, lanes[half:])
+    return pick(builder, vector, vector, lanes[:half]), pick(builder, vector, vector, lanes[half:])
 
 
 def _mix(builder: ir.IRBuilder, low: ir.Value, high: ir.Value, fraction: ir.Value) -> tuple[ir.Value, ir.Value]:
     """The blend of two vectors, and their difference."""
     difference = builder.fsub(high, low, flags=_FLAGS)
-    scaled = builder.fmul(difference, _broadcast(builder, fraction, low.type.count), flags=_FLAGS)
+    scaled = builder.fmul(difference, broadcast(builder, fraction, low.type.count), flags=_FLAGS)
     return builder.fadd(low, scaled, flags=_FLAGS), difference
 
 
@@ -57,7 +48,7 @@ def interpolate(_: Any, values: Any, cell: Any, dx: Any, dy: Any, x: Any, y: Any
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         a, b, c, d = (builder.load(pair, align=4) for pair in _pairs(context, builder, signature, arguments))
         x, y, z = arguments[4:]
-        face, face_by_x = _mix(builder, _pick(builder, a, b, [0, 1, 2, 3]), _pick(builder, c, d, [0, 1, 2, 3]), x)
+        face, face_by_x = _mix(builder, pick(builder, a, b, [0, 1, 2, 3]), pick(builder, c, d, [0, 1, 2, 3]), x)
         edge, edge_by_y = _mix(builder, *_halves(builder, face), y)
         edge_by_x = _mix(builder, *_halves(builder, face_by_x), y)[0]
         value, by_z = _mix(builder, *_halves(builder, edge), z)
@@ -73,13 +64,13 @@ def deposit(_: Any, values: Any, cell: Any, dx: Any, dy: Any, x: Any, y: Any, z:
     """Add `amount` to the cell's corners, in the shares that `interpolate` reads them with."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        shares = _broadcast(builder, arguments[7], 1)
+        shares = broadcast(builder, arguments[7], 1)
         for fraction in reversed(arguments[4:7]):
             count = shares.type.count
-            high = builder.fmul(shares, _broadcast(builder, fraction, count))
-            shares = _pick(builder, builder.fsub(shares, high), high, list(range(2 * count)))
+            high = builder.fmul(shares, broadcast(builder, fraction, count))
+            shares = pick(builder, builder.fsub(shares, high), high, list(range(2 * count)))
         for number, pair in enumerate(_pairs(context, builder, signature, arguments)):
-            share = _pick(builder, shares, shares, [2 * number, 2 * number + 1])
+            share = pick(builder, shares, shares, [2 * number, 2 * number + 1])
             builder.store(builder.fadd(builder.load(pair, align=4), share), pair, align=4)
         return context.get_dummy_value()
 

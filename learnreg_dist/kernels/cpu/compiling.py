@@ -34,5 +34,6 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A scalar helper that LLVM folds into the loop that calls it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """A helper that LLVM folds into the loop that calls it. It counts no references, so it cannot make an array."""
+    options: dict[str, Any] = {"forceinline": True, "_nrt": False}
+    return numba.njit(**options, **_OPTIONS)(function)

@@ -9,44 +9,59 @@ import numpy as np
 
 from ..threads import in_parts
 from .compiling import BOOL, FLOAT, INT, inlined, kernel, reads, writes
+from .lanes import LANES, Lanes, at_least, at_most, binary_exponent, filled, first_lanes, load, numbered, store, where
 
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
-
-
-@kernel(reads(3), INT, INT, writes(2))
-def _row_gradient(volume: np.ndarray, i: int, j: int, out: np.ndarray) -> None:
-    planes, rows, count = volume.shape
-    for axis, before, after in (
-        (0, volume[max(i - 1, 0), j], volume[min(i + 1, planes - 1), j]),
-        (1, volume[i, max(j - 1, 0)], volume[i, min(j + 1, rows - 1)]),
-    ):
-        row = out[axis]
-        for k in range(count):
-            row[k] = _HALF * (after[k] - before[k])
-    before, after, row = volume[i, j], volume[i, j, 2:], out[2, 1:]
-    for k in range(count - 2):
-        row[k] = _HALF * (after[k] - before[k])
-    out[2, 0] = _HALF * (before[min(1, count - 1)] - before[0])
-    out[2, count - 1] = _HALF * (before[count - 1] - before[max(count - 2, 0)])
+_HALF, _LOG_2 = np.float32(0.5), np.log(2)
 
 
-@kernel(reads(4), reads(4), writes(4), INT, INT)
-def _weighted_gradient(volume: np.ndarray, weights: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
-    channels, _, rows, count = volume.shape
-    derivatives = np.empty((3, count), np.float32)
+@inlined
+def _neighbours(shape: tuple, i: int, j: int, k: int) -> tuple:
+    """For `_gradient` at eight voxels from (i, j, k) on: steps back and forth on two axes, and masks for the third."""
+    _, planes, rows, count = shape
+    lanes, left = numbered(0), min(count - k, LANES + 1)
+    steps = rows * count * (i > 0), rows * count * (i < planes - 1), count * (j > 0), count * (j < rows - 1)
+    return steps, (lanes < left, (lanes < left) & (lanes >= (0 if k else 1)), lanes < left - 1)
+
+
+@inlined
+def _gradient(volume: np.ndarray, at: int, neighbours: tuple) -> tuple[Lanes, Lanes, Lanes]:
+    (back, forth, up, down), (live, has_before, has_after) = neighbours
+    centre = load(volume, at, live)
+    before = where(has_before, load(volume, at - 1, has_before), centre)
+    after = where(has_after, load(volume, at + 1, has_after), centre)
+    by_x = load(volume, at + forth, live) - load(volume, at - back, live)
+    by_y = load(volume, at + down, live) - load(volume, at - up, live)
+    return 0.5 * by_x, 0.5 * by_y, 0.5 * (after - before)
+
+
+@kernel(reads(4), reads(4), FLOAT, FLOAT, BOOL, writes(4), INT, INT)
+def _weighted_gradient(
+    volume: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    shift: float,
+    add: bool,
+    out: np.ndarray,
+    first: int,
+    end: int,
+) -> None:
+    channels, planes, rows, count = volume.shape
+    size = planes * rows * count
     for i in range(first, end):
         for j in range(rows):
-            for channel in range(channels):
-                _row_gradient(volume[channel], i, j, derivatives)
-                weight = weights[channel, i, j]
-                for axis in range(3):
-                    row, derivative = out[axis, i, j], derivatives[axis]
-                    if channel == 0:
-                        for k in range(count):
-                            row[k] = weight[k] * derivative[k]
-                    else:
-                        for k in range(count):
-                            row[k] += weight[k] * derivative[k]
+            for k in range(0, count, LANES):
+                at, around = (i * rows + j) * count + k, _neighbours(volume.shape, i, j, k)
+                live = around[1][0]
+                x = y = z = filled(0)
+                if add:
+                    x, y, z = load(out, at, live), load(out, size + at, live), load(out, 2 * size + at, live)
+                for channel in range(channels):
+                    weight = scale * load(weights, channel * size + at, live) + shift
+                    by_x, by_y, by_z = _gradient(volume, channel * size + at, around)
+                    x, y, z = x + weight * by_x, y + weight * by_y, z + weight * by_z
+                store(out, at, x, count - k)
+                store(out, size + at, y, count - k)
+                store(out, 2 * size + at, z, count - k)
 
 
 @kernel(reads(3), reads(4), writes(3))
@@ -74,72 +89,99 @@ def _spread(scalars: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def _cofactors(d: np.ndarray, k: int) -> tuple[tuple, float]:
-    """Cofactors, in C order, and determinant of I + d[:, :, k]."""
-    a, b, c = d[0, 0, k] + _ONE, d[0, 1, k], d[0, 2, k]
-    e, f, g = d[1, 0, k], d[1, 1, k] + _ONE, d[1, 2, k]
-    p, q, r = d[2, 0, k], d[2, 1, k], d[2, 2, k] + _ONE
-    top = (f * r - g * q, g * p - e * r, e * q - f * p)
-    rest = (c * q - b * r, a * r - c * p, b * p - a * q, b * g - c * f, c * e - a * g, a * f - b * e)
-    return top + rest, a * top[0] + b * top[1] + c * top[2]
+def cross(a: tuple, b: tuple) -> tuple[Lanes, Lanes, Lanes]:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel(reads(4), writes(3), INT, INT)
-def _determinant(offsets: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
+@inlined
+def dot(a: tuple, b: tuple) -> Lanes:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def solved(a: tuple, b: tuple, c: tuple, vector: tuple, floor: float) -> tuple[Lanes, Lanes, Lanes]:
+    """The inverse of the matrix with the columns a, b and c, times a vector: Cramer's rule."""
+    first = cross(b, c)
+    scale = 1 / at_least(dot(a, first), floor)
+    return scale * dot(vector, first), scale * dot(vector, cross(c, a)), scale * dot(vector, cross(a, b))
+
+
+@inlined
+def _jacobian(offsets: np.ndarray, at: int, neighbours: tuple) -> tuple[tuple, tuple, tuple]:
+    """Its rows."""
+    size = offsets.size // 3
+    a, b, c = _gradient(offsets, at, neighbours)
+    d, e, f = _gradient(offsets, size + at, neighbours)
+    g, h, n = _gradient(offsets, 2 * size + at, neighbours)
+    return (a + 1, b, c), (d, e + 1, f), (g, h, n + 1)
+
+
+@inlined
+def _log(value: Lanes) -> Lanes:
+    """By the series of 2 artanh(t), to the precision of float32."""
+    rest, exponent = binary_exponent(value)
+    t = (rest - 1) / (rest + 1)
+    tt = t * t
+    return _LOG_2 * exponent + t * (2 + tt * (2 / 3 + tt * (2 / 5 + tt * (2 / 7))))
+
+
+@kernel(reads(4), FLOAT, writes(3), INT, INT)
+def _determinant(offsets: np.ndarray, log_from: float, out: np.ndarray, first: int, end: int) -> None:
     _, rows, count = out.shape
-    derivatives = np.empty((3, 3, count), np.float32)
     for i in range(first, end):
         for j in range(rows):
-            for component in range(3):
-                _row_gradient(offsets[component], i, j, derivatives[component])
-            row = out[i, j]
-            for k in range(count):
-                row[k] = _cofactors(derivatives, k)[1]
+            for k in range(0, count, LANES):
+                at = (i * rows + j) * count + k
+                a, b, c = _jacobian(offsets, at, _neighbours(offsets.shape, i, j, k))
+                determinant = dot(a, cross(b, c))
+                if log_from:  # the last term keeps a NaN
+                    determinant = _log(at_least(determinant, log_from)) + 0 * determinant
+                store(out, at, determinant, count - k)
 
 
 @kernel(reads(4), reads(4), BOOL, FLOAT, writes(4))
 def _solve(offsets: np.ndarray, vectors: np.ndarray, transposed: bool, floor: float, out: np.ndarray) -> None:
     _, planes, rows, count = out.shape
-    derivatives = np.empty((3, 3, count), np.float32)
+    size = planes * rows * count
     for i in range(planes):
         for j in range(rows):
-            for component in range(3):
-                _row_gradient(offsets[component], i, j, derivatives[component])
-            x, y, z = vectors[0, i, j], vectors[1, i, j], vectors[2, i, j]
-            ox, oy, oz = out[0, i, j], out[1, i, j], out[2, i, j]
-            for k in range(count):
-                (a, b, c, d, e, f, g, h, n), determinant = _cofactors(derivatives, k)
+            for k in range(0, count, LANES):
+                at, around = (i * rows + j) * count + k, _neighbours(offsets.shape, i, j, k)
+                (a, b, c), live = _jacobian(offsets, at, around), around[1][0]
                 if not transposed:
-                    b, d, c, g, f, h = d, b, g, c, h, f
-                scale = _ONE / (determinant if determinant > floor else floor)
-                u, v, w = scale * x[k], scale * y[k], scale * z[k]
-                ox[k] = a * u + b * v + c * w
-                oy[k] = d * u + e * v + f * w
-                oz[k] = g * u + h * v + n * w
+                    a, b, c = (a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2])
+                vector = load(vectors, at, live), load(vectors, size + at, live), load(vectors, 2 * size + at, live)
+                x, y, z = solved(a, b, c, vector, floor)
+                store(out, at, x, count - k)
+                store(out, size + at, y, count - k)
+                store(out, 2 * size + at, z, count - k)
+
+
+@inlined
+def _edge(offsets: np.ndarray, at: int, step: int, live: Lanes, unit: tuple) -> tuple[Lanes, Lanes, Lanes]:
+    size = offsets.size // 3
+    x = load(offsets, at + step, live) - load(offsets, at, live)
+    y = load(offsets, size + at + step, live) - load(offsets, size + at, live)
+    z = load(offsets, 2 * size + at + step, live) - load(offsets, 2 * size + at, live)
+    return x + unit[0], y + unit[1], z + unit[2]
 
 
 @kernel(reads(4), writes(3), INT, INT)
 def _least_corner(offsets: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
     rows, count = offsets.shape[2:]
-    derivatives = np.empty((3, 3, count), np.float32)
+    dx, dy = rows * count, count
     for i in range(first, end):
         for j in range(rows - 1):
-            least = out[i, j]
-            for corner in range(8):
-                x, y, z = i + (corner >> 2), j + (corner >> 1 & 1), corner & 1
-                for component in range(3):
-                    u = offsets[component]
-                    for axis, before, after in (
-                        (0, u[i, y, z:], u[i + 1, y, z:]),
-                        (1, u[x, j, z:], u[x, j + 1, z:]),
-                        (2, u[x, y, 0:], u[x, y, 1:]),
-                    ):
-                        derivative = derivatives[component, axis]
-                        for k in range(count - 1):
-                            derivative[k] = after[k] - before[k]
-                for k in range(count - 1):
-                    determinant = _cofactors(derivatives, k)[1]
-                    least[k] = determinant if determinant < least[k] else least[k]
+            for k in range(0, count - 1, LANES):
+                at, live, least = i * dx + j * dy + k, first_lanes(count - 1 - k), filled(np.inf)
+                for x in range(2):
+                    for y in range(2):
+                        c = _edge(offsets, at + x * dx + y * dy, 1, live, (0, 0, 1))
+                        for z in range(2):
+                            a = _edge(offsets, at + y * dy + z, dx, live, (1, 0, 0))
+                            b = _edge(offsets, at + x * dx + z, dy, live, (0, 1, 0))
+                            least = at_most(dot(a, cross(b, c)), least)
+                store(out, at, least, count - 1 - k)
 
 
 def least_corner_determinant(offsets: np.ndarray) -> np.ndarray:
@@ -148,9 +190,11 @@ def least_corner_determinant(offsets: np.ndarray) -> np.ndarray:
     return out
 
 
-def weighted_gradient(volume: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    out = np.empty((3, *volume.shape[1:]), np.float32)
-    in_parts(partial(_weighted_gradient, volume, weights, out), out.shape[1], out.size)
+def weighted_gradient(
+    volume: np.ndarray, weights: np.ndarray, scale: float, shift: float, total: np.ndarray | None
+) -> np.ndarray:
+    out = np.empty((3, *volume.shape[1:]), np.float32) if total is None else total
+    in_parts(partial(_weighted_gradient, volume, weights, scale, shift, total is not None, out), out.shape[1], out.size)
     return out
 
 
@@ -161,10 +205,14 @@ def gradient_adjoint(scalars: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return out
 
 
-def jacobian_determinant(offsets: np.ndarray) -> np.ndarray:
+def log_jacobian(offsets: np.ndarray, floor: float) -> np.ndarray:
     out = np.empty(offsets.shape[1:], np.float32)
-    in_parts(partial(_determinant, offsets, out), len(out), offsets.size)
+    in_parts(partial(_determinant, offsets, floor, out), len(out), offsets.size)
     return out
+
+
+def jacobian_determinant(offsets: np.ndarray) -> np.ndarray:
+    return log_jacobian(offsets, 0)  # no floor, and so no log
 
 
 def solve_jacobian(offsets: np.ndarray, vectors: np.ndarray, transposed: bool, floor: float) -> np.ndarray:

@@ -32,6 +32,11 @@ def coordinates(at):
 CALLS = {
     "sample": lambda a, at, s: kernels.sample(a(2, *s), at),
     "sample_zero": lambda a, at, s: kernels.sample(a(2, *s), at, zero_outside=True),
+    "compose": lambda a, at, s: kernels.compose(a(3, *s), at),
+    "squared_difference": lambda a, at, s: kernels.squared_difference(a(2, *s), a(2, *s), a(*s) ** 2, 3),
+    "gradient_added": lambda a, at, s: kernels.weighted_gradient(a(2, *s), a(2, *s), scale=2, shift=-1, total=a(3, *s)),
+    "log_jacobian": lambda a, at, s: kernels.log_jacobian(a(3, *s), 0.05),
+    "saturate_added": lambda a, at, s: kernels.saturate(a(3, *s), -3, 0.5, total=a(3, *s), keep=0.5),
     "sample_gradient": lambda a, at, s: kernels.sample_gradient(a(2, *s), at, a(2, *at.shape)),
     "splat": lambda a, at, s: kernels.splat(a(2, *at.shape), at, s),
     "nearest_voxels": lambda a, at, s: kernels.nearest_voxels(s, at),
@@ -72,6 +77,29 @@ def test_sampling_and_smoothing_agree_with_scipy(zero_outside, mode, seed, shape
     np.testing.assert_allclose(kernels.sample(volume, at, zero_outside=zero_outside)[0], expected, atol=1e-4)
     expected = ndimage.gaussian_filter(volume[0], (1.7, 0.6, 1), mode=mode, truncate=3)
     np.testing.assert_allclose(kernels.smooth(volume, (1.7, 0.6, 1), zero_outside=zero_outside)[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("zero_outside", "mode"), [(False, "nearest"), (True, "grid-constant")])
+@pytest.mark.parametrize("sigma", [0.3, 0.55, 1.0, 1.73, 3.5])
+def test_every_width_of_filter_agrees_with_scipy_on_rows_of_several_vectors(zero_outside, mode, sigma):
+    volume = noise(0, 2, 15, 14, 43)
+    expected = ndimage.gaussian_filter(volume, (0, sigma, sigma, sigma), mode=mode, truncate=3)
+    np.testing.assert_allclose(kernels.smooth(volume, sigma, zero_outside=zero_outside), expected, atol=1e-5)
+
+
+def test_the_log_jacobian_has_the_precision_of_float32():
+    offsets = 3 * noise(0, 3, 9, 9, 30)
+    expected = np.log(kernels.jacobian_determinant(offsets).clip(1e-3, None))
+    np.testing.assert_allclose(kernels.log_jacobian(offsets, 1e-3), expected, atol=2e-6)
+
+
+def test_the_inverse_of_a_linear_map_is_that_of_its_matrix():
+    matrix, points = np.eye(3) + 0.1 * noise(0, 3, 3), np.indices((9, 9, 21))
+    found = kernels.invert(np.tensordot(matrix - np.eye(3), points, 1), Positions(points.shape[1:]), 1e-3)
+    expected = np.tensordot(np.linalg.inv(matrix), points, 1)
+    inside = ((expected > 0) & (expected < points.max((1, 2, 3), keepdims=True))).all(0)
+    assert inside.mean() > 0.3
+    np.testing.assert_allclose((points + found)[:, inside], expected[:, inside], atol=1e-3)
 
 
 @given(seeds, shapes, shapes)
