@@ -12,7 +12,7 @@ import numpy as np
 from ..geometry import Displacement, Grid, Image, Warp
 from ..io import fsl, itk, itk_composite
 from ..io.bids import Name
-from ..io.filenames import contrast_of
+from ..io.filenames import CONTRASTS, contrast_of
 from ..io.headers import SHEARED, read_header
 from ..io.places import Place
 from ..io.templates import spatial_reference
@@ -76,7 +76,8 @@ class Result:
 
     @property
     def contrast(self) -> str:
-        return contrast_of(Path(self.record["inputs"][0]["path"]).name)
+        scan = self.record["inputs"][0]
+        return scan["member"] if scan["member"] in CONTRASTS else contrast_of(Path(scan["path"]).name)
 
     @cached_property
     def stored_scan(self) -> Image:

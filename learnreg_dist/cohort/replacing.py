@@ -57,8 +57,11 @@ def replaced_by(
         if (summary := summaries.get(subject.id)) is None:
             held = manifest[subject.id]
             return held if held != str(subject.image) and _differs_from_pending(held, subject, describe) else None
-        if summary.state != "done" or (held := summary.inputs[0][0]) == subject.image.path:
+        if summary.state != "done":
             return None
+        if (held := summary.inputs[0][0]) == subject.image.path:  # a DICOM folder holds several series
+            is_other = manifest[subject.id] != str(subject.image) and subject.image.format == "dicom"
+            return manifest[subject.id] if is_other else None
         return held if _differs_from_result(store, subject, describe) else None
 
     known = [subject for subject in subjects if subject.id in manifest]

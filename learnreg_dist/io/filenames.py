@@ -11,6 +11,7 @@ _BIOBANK = re.compile(r"(\d+)_(\d{5})_(\d+)_(\d+)")
 _BIOBANK_FIELDS = {"20252": "T1w", "20253": "FLAIR"}
 _ROLE = re.compile(r"(.+?)(?:_desc-brain(?=_mask))?_(T1w|T2w|FLAIR|dseg|mask)")
 _NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)(_|$)")
+_RAW = re.compile(r"(.+)\.z?raw(\.gz|\.bz2)?", re.IGNORECASE)
 _SEPARATOR = re.compile(r"[-_. ]")
 
 # A name that ends in one of the first words is no scan's. The second also occur in the names of scans.
@@ -34,6 +35,12 @@ _NO_IMAGES = re.compile(
 def is_document(name: str) -> bool:
     """Whether the file is a sidecar, a table or a note, and so nobody's scan."""
     return bool(_NO_IMAGES.fullmatch(name))
+
+
+def without_voxel_files(names: Collection[str]) -> list[str]:
+    """Less each `.raw` file that lies beside its `.nhdr` or `.mhd` header."""
+    headers = {image_stem(name) for name in names if name.lower().endswith((".nhdr", ".mhd"))}
+    return [name for name in names if not (headers and (found := _RAW.fullmatch(name)) and found[1] in headers)]
 
 
 def biobank_visit(stem: str) -> tuple[str, str | None] | None:

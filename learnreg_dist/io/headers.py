@@ -1,9 +1,13 @@
 """What an image's header says, checked before any voxel is read."""
 
+import errno
+import importlib
 import io
 import logging
 import math
 import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +15,9 @@ import nibabel
 import numpy as np
 from nibabel.freesurfer.mghformat import MGHHeader
 
+from ..errors import ScanError
 from ..geometry import Grid
+from .formats import Foreign
 from .sources import LARGEST_BYTES, Source
 
 LARGEST_VOXELS = 2**30  # 1024³: a head at 0.25 mm
@@ -40,6 +46,8 @@ class Header:
     """Between volumes, with NIfTI's name of its unit. MGH keeps it after the voxels: see `read_step`."""
     intent: tuple[int, float, float, float]
     """NIfTI's code for what the values mean, and its parameters."""
+    read: Callable[[], Iterator[np.ndarray]] | None = None
+    """The volumes, in a format that another library reads."""
 
     def require_one_volume(self) -> "Header":
         if self.volumes > 1:
@@ -139,8 +147,53 @@ def _intent(header: Any) -> tuple[int, float, float, float]:
     )
 
 
+def _require_usable(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if min(shape, default=1) < 1:
+        raise source.error("the image is empty: its header gives a size of 0 or less")
+    if dtype.kind not in "iuf":
+        raise source.error(f"{'complex' if dtype.kind == 'c' else 'RGB'} voxels, where one real number each is needed")
+    if math.prod(shape[:3]) > LARGEST_VOXELS or math.prod(shape) * dtype.itemsize > LARGEST_BYTES:
+        claimed = " × ".join(map(str, shape))
+        raise source.error(
+            f"the header claims {claimed} voxels, above the size limit of {LARGEST_VOXELS:,} a volume"
+            f" and {LARGEST_BYTES // 2**30} GiB a file"
+        )
+
+
+@contextmanager
+def _library_faults(source: Source) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file."""
+    try:
+        yield
+    except (ScanError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            raise
+        cause = type(error).__name__ if source.format == "dicom" else str(error).strip().rpartition("\n")[2][:200]
+        raise source.error(f"damaged, cut short, or not in the format of its name ({cause})") from None
+
+
+def _of_foreign(source: Source) -> Header:
+    with _library_faults(source):
+        found: Foreign = importlib.import_module(f".formats.{source.format}", __package__).read(source)
+        _require_usable(source, found.shape, found.dtype)
+        grid, later = Grid(found.shape[:3], found.voxel_to_world), found.shape[3:]  # type: ignore[arg-type]
+
+    def read() -> Iterator[np.ndarray]:
+        with _library_faults(source):
+            yield from found.volumes()
+
+    step, intent = (found.seconds or 0.0, "sec" if found.seconds else "unknown"), (1007 * found.is_vector, 0, 0, 0)
+    return Header(
+        source, grid, math.prod(later), found.dtype, 0, 1, 0, tuple(found.warnings), later, step, intent, read
+    )
+
+
 def read_header(source: Source) -> Header:
     """Raises `ScanError`, with the file's name and the cause, for anything that is not an image within the limits."""
+    if source.format:
+        return _of_foreign(source)
     first, second = source.parts()
     warnings: list[str] = []
     with first.open() as stream:
@@ -150,7 +203,7 @@ def read_header(source: Source) -> Header:
         try:
             header = _parse(block, first != second)
             if header is None:
-                raise source.error("not an image in NIfTI, Analyze or MGH format")
+                raise source.error("not an image in NIfTI, Analyze, MGH, DICOM, NRRD, MetaImage or MINC format")
             if not isinstance(header, MGHHeader):
                 header.check_fix(logger=_QUIET, error_level=100)
             shape = (*(int(size) for size in header.get_data_shape()), 1, 1, 1)
@@ -164,16 +217,7 @@ def read_header(source: Source) -> Header:
             io.UnsupportedOperation,
         ) as e:
             raise source.error(f"the header is damaged ({type(e).__name__}: {e})") from None
-    if min(shape) < 1:
-        raise source.error("the image is empty: its header gives a size of 0 or less")
-    if dtype.kind not in "iuf":
-        raise source.error(f"{'complex' if dtype.kind == 'c' else 'RGB'} voxels, where one real number each is needed")
-    if math.prod(shape[:3]) > LARGEST_VOXELS or math.prod(shape) * dtype.itemsize > LARGEST_BYTES:
-        claimed = " × ".join(map(str, shape[:-3]))
-        raise source.error(
-            f"the header claims {claimed} voxels, above the size limit of {LARGEST_VOXELS:,} a volume"
-            f" and {LARGEST_BYTES // 2**30} GiB a file"
-        )
+    _require_usable(source, shape[:-3], dtype)
     if first == second and isinstance(header, nibabel.Nifti1Header):
         offset = max(offset, header.single_vox_offset)
     if not 0 <= offset <= _LARGEST_OFFSET:

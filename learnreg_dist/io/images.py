@@ -13,7 +13,7 @@ from ..geometry import Grid
 from .arguments import PathLike
 from .headers import Header
 from .places import place
-from .sources import InMemory, Source
+from .sources import InMemory, Source, named
 from .volumes import copy_meaning
 
 ImageLike = PathLike | SpatialImage
@@ -31,7 +31,7 @@ def file_of(image: SpatialImage) -> str | None:
 def source_of(image: ImageLike, name: str) -> Source:
     """An image in memory is read as its file would be, so that it meets the same checks. `name` is for messages."""
     if isinstance(image, str | os.PathLike):
-        return Source(str(place(image)))
+        return named(place(image))
     if not isinstance(image, SpatialImage):
         raise UsageError(f"{name} must be a path or a nibabel image, not {type(image).__name__}")
     if path := file_of(image):

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -22,15 +23,20 @@ from .filenames import (
     identify,
     is_document,
     is_phase,
+    without_voxel_files,
 )
+from .formats import dicom_files
+from .formats.dicom_folders import Tree
+from .formats.dicom_series import series_among
 from .left_out import Kind, LeftOut
 from .listing import Entries, Listing
 from .places import Place, is_there, place
-from .sources import Source, image_stem
+from .sources import Source, image_stem, named
 
 NO_SCAN = "labels, a mask or a phase by its name, and not used; a list can give it a role"
 NOT_MAGNITUDE = "a phase, or a real or imaginary part"
-NOT_READ = "not NIfTI, Analyze or MGH; convert scans first"
+NOT_READ = "in no format that is read; convert scans first"
+SAME_IN_NIFTI = "the same scan is there in another format"
 
 _BIOBANK_BRAINS = {"T1w": "T1/T1_unbiased_brain.nii.gz", "FLAIR": "T2_FLAIR/T2_FLAIR_unbiased_brain.nii.gz"}
 _BIOBANK_FOLDER = re.compile(r"\d+|bulk|brain[ _]mri|t1|t2[ _]flair", re.IGNORECASE)
@@ -71,8 +77,15 @@ def lacking(subject: str, contrast: str) -> LeftOut:
 
 def source_of(path: Place) -> Source:
     """Links are not followed: under DataLad the target's name says nothing of the file."""
-    zipped = path.name.lower().endswith(".zip")
-    return Source(str(path.absolute()), _BIOBANK_BRAINS[contrast_in_zip(path.name) or "T1w"] if zipped else None)
+    if path.name.lower().endswith(".zip"):
+        return Source(str(path.absolute()), _BIOBANK_BRAINS[contrast_in_zip(path.name) or "T1w"])
+    return named(path.absolute())
+
+
+def with_series(source: Source, contrast: str) -> Source:
+    """A DICOM folder that names no series gives that of the contrast. T1, the default, may give way to another."""
+    is_open = contrast != "T1w" and not source.member and source.format == "dicom" and Path(source.path).is_dir()
+    return Source(source.path, contrast) if is_open else source
 
 
 def _plain(path: Place) -> Place:
@@ -105,6 +118,7 @@ def by_role(paths: Iterable[Place], contrast: str = "T1w", *, bids: bool = False
             source = header if header == source or is_there(place(header.path)) else source
             same = found.setdefault(subject, {}).setdefault(role, [])
             same += [source] * (source not in same)
+            same.sort(key=lambda each: bool(each.format))
     return found
 
 
@@ -141,7 +155,11 @@ class _Search:
 
     def _take(self, subject: str, scans: Sequence[Source], files: dict[str, list[Source]]) -> None:
         labels, mask, t2 = (files.get(role, [None])[0] for role in ("dseg", "mask", "T2w"))
-        self.contents.scans += [Scan(subject, scan, labels, mask, t2) for scan in scans]
+        for scan in scans:
+            if scan.format and not all(each.format for each in scans):
+                self.contents.leave("file", scan, SAME_IN_NIFTI, subject)
+            else:
+                self.contents.scans.append(Scan(subject, scan, labels, mask, t2))
         for spare in (*files.get("dseg", [])[1:], *files.get("mask", [])[1:]):
             self.contents.leave("file", spare, NO_SCAN, subject)
 
@@ -307,13 +325,73 @@ class _Search:
         return self.contents
 
 
+def _add_dicom(top: Path, contents: Contents, contrast: str) -> None:
+    """Beside other scans, DICOM files may be their originals: then only a folder that is a whole visit is taken."""
+    if (top / "dataset_description.json").exists():
+        return
+    if contents.scans:
+        passed = [Path(each.name) for each in contents.left_out if each.reason == _NOT_SEARCHED and not each.subject]
+        ids = {scan.id for scan in contents.scans}
+        folders = [
+            each for each in Tree.of(top, among={each.name for each in passed}).whole_visits() if each.name not in ids
+        ]
+    else:
+        folders = Tree.of(top).visit_folders()
+    for folder in folders:
+        subject = "_".join(folder.relative_to(top).parts) or _plain(top).name
+        contents.scans.append(Scan(subject, with_series(Source(str(folder)), contrast)))
+    taken, above = set(folders), {parent for folder in folders for parent in folder.parents}
+    people = {participant_of(scan.id) for scan in contents.scans if Path(scan.image.path) in taken}
+
+    def still_left(each: LeftOut) -> LeftOut | None:
+        path = Path(each.name)
+        if each.kind in ("person", "visit"):
+            return None if participant_of(each.name) in people else each
+        if path in above or not taken.isdisjoint([path, *path.parents]):
+            return each if each.kind == "folder" and Tree.is_set_aside(path) and path not in taken else None
+        if each.reason == NOT_READ and dicom_files.is_dicom(path):  # a scanner may have named it after the patient
+            return LeftOut(
+                "folder", str(path.parent), "its DICOM files lie beside other scans; name one to take its series"
+            )
+        return each
+
+    contents.left_out = list(dict.fromkeys(filter(None, map(still_left, contents.left_out))))
+
+
 def in_folder(folder: Place, contrast: str) -> Contents:
-    """No image is opened."""
-    return _Search(folder.absolute(), contrast).run()
+    """No image is opened, but for one header in each folder of DICOM files."""
+    contents = _Search(folder := folder.absolute(), contrast).run()
+    if isinstance(folder, Path) and contents.left_out:
+        _add_dicom(folder, contents, contrast)
+    return contents
+
+
+def _in_dicom(sources: dict[Place, Source]) -> dict[Place, Contents]:
+    """A series is one scan, however many of its files are named. Its id is its folder's, or its only file's."""
+    files = [Path(source.path) for source in sources.values() if not source.member]
+    series = series_among(files)
+    crowded, scans = Counter(each.files[0].parent for each in series), dict[Source, Scan]()
+    for each in series:
+        first, folder = Source(str(each.files[0])), each.files[0].parent
+        subject = _plain(folder).name + f"_{each.number}" * (crowded[folder] > 1)
+        scans[first] = Scan(each.files[0].stem if each.images > len(each.files) == 1 else subject, first)
+    known = {str(path) for each in series for path in each.files}
+    for source in sources.values():
+        if source.member or (source.path not in known and not series):
+            scans[source] = Scan(_plain(Path(source.path)).name, source)
+    return {path: Contents([scans[source]] if source in scans else []) for path, source in sources.items()}
 
 
 def in_files(files: Sequence[Place], contrast: str) -> list[Contents]:
     """The part of each of some files that were named one by one, perhaps by a shell pattern that caught too much."""
+    parts = _in_dicom({path: source for path in files if (source := source_of(path)).format == "dicom"})
+    kept = set(without_voxel_files([str(path) for path in files]))
+    plain = [path for path in files if path not in parts and str(path) in kept]
+    found = iter(_in_plain_files(plain, contrast))
+    return [parts[path] if path in parts else next(found) if str(path) in kept else Contents() for path in files]
+
+
+def _in_plain_files(files: Sequence[Place], contrast: str) -> list[Contents]:
     identities = [identify(path.name, contrast) or (path.stem, "") for path in files]
     scans = {subject for subject, role in identities if role in CONTRASTS}
     companions = companions_among({subject for subject, role in identities if not role}, scans)

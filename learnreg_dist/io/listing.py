@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+from .filenames import without_voxel_files
 from .places import Place
 from .s3 import S3Path
 
@@ -33,4 +34,5 @@ class Listing:
                 for entry in entries:
                     (folders if entry.is_dir() else files).add(entry.name)
         files = files - folders  # S3's consoles make an empty object for each folder
+        files = set(without_voxel_files(files))
         return Entries(*(sorted(name for name in names if not name.startswith(".")) for names in (files, folders)))

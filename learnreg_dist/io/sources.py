@@ -3,24 +3,37 @@
 import gzip
 import hashlib
 import io
+import re
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any, cast
 
 from isal import igzip, isal_zlib
 
 from ..errors import ScanError
-from .places import place
+from .formats import dicom_files
+from .places import Place, place
 from .s3 import S3Path
 
 LARGEST_BYTES = 8 * 2**30
 
 _DAMAGED: Any = zlib.error, isal_zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError
-_IMAGE_ENDINGS = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr.gz", ".hdr", ".img.gz", ".img")
+_FORMATS = {
+    ".nrrd": "nrrd",
+    ".nhdr": "nrrd",
+    ".mha": "metaimage",
+    ".mhd": "metaimage",
+    ".mnc": "minc",
+    ".mnc.gz": "minc",
+}
+_IMAGE_ENDINGS = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr.gz", ".hdr", ".img.gz", ".img", *_FORMATS)
+_DATA_FILE = re.compile(rb"^(?:data ?file:|ElementDataFile\s*=)[ \t]*(.+?)\s*$", re.MULTILINE | re.IGNORECASE)
 
 
 def image_stem(name: str) -> str | None:
@@ -32,7 +45,7 @@ def image_stem(name: str) -> str | None:
 class Source:
     path: str
     member: str | None = None
-    """If set, `path` is a zip, and this is how the member's name ends."""
+    """In a zip, how the member's name ends. In a DICOM folder, the kind or the number of the series."""
 
     def __str__(self) -> str:
         return self.path if self.member is None else f"{self.path}:{self.member}"
@@ -40,8 +53,35 @@ class Source:
     def error(self, cause: str) -> ScanError:
         return ScanError(f"{self}: {cause}")
 
+    @property
+    def format(self) -> str | None:
+        """The module of `formats` that reads it, or None for NIfTI and its kin."""
+        if (stem := image_stem(self.path)) is not None:
+            return _FORMATS.get(self.path[len(stem) :].lower())
+        if self.path.lower().endswith(".zip"):
+            return None
+        path = place(self.path)
+        return "dicom" if isinstance(path, Path) and (path.is_dir() or dicom_files.is_dicom(path)) else None
+
+    def _detached_voxels(self) -> "Source":
+        try:
+            with self._raw() as stream:
+                found = _DATA_FILE.search(stream.read(2**20))
+        except ScanError:  # reading the header will name the cause
+            return self
+        if not found or found[1].upper() == b"LOCAL":
+            return self
+        return Source(str(place(self.path).parent / found[1].decode(errors="surrogateescape")))
+
+    def _files(self) -> list["Source"]:
+        if self.format == "dicom":
+            return [Source(str(path)) for path in dicom_files.files_of(Path(self.path))]
+        return list(dict.fromkeys(self.parts()))
+
     def parts(self) -> tuple["Source", "Source"]:
-        """The file with the header, and the file with the voxels. They differ for `.hdr`/`.img` pairs."""
+        """The file with the header, and the file with the voxels. They differ for `.hdr`, `.nhdr` and `.mhd`."""
+        if self.path.lower().endswith((".nhdr", ".mhd")):
+            return self, self._detached_voxels()
         stem = image_stem(self.path)
         if self.member or stem is None or self.path[len(stem) :].lower()[:4] not in (".hdr", ".img"):
             return self, self
@@ -93,10 +133,28 @@ class Source:
             stream.seek(0)
             yield cast(IO[bytes], igzip.IGzipFile(fileobj=stream)) if compressed else stream
 
+    @contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        """For a library that takes no stream. What lies in S3 is copied."""
+        with ExitStack() as stack:
+            if not isinstance(path := place(self.path), Path):
+                path = Path(stack.enter_context(TemporaryDirectory()), path.name)
+            for part in self._files():
+                with part._raw() as stream:
+                    if path != Path(self.path):
+                        shutil.copyfileobj(
+                            stream, stack.enter_context(path.with_name(place(part.path).name).open("wb", 0))
+                        )
+            yield path
+
+    def _series(self) -> str:
+        """What tells two scans in the same DICOM files apart."""
+        return (self.member or "") if Path(self.path).is_dir() else Path(self.path).name
+
     def checksum(self) -> str:
         """SHA-256 of the stored bytes."""
-        digest = hashlib.sha256()
-        for part in dict.fromkeys(self.parts()):
+        digest = hashlib.sha256(ascii(self._series()).encode() if self.format == "dicom" else b"")
+        for part in self._files():
             with part._raw() as stream:
                 while block := stream.read(2**20):
                     digest.update(block)
@@ -105,9 +163,12 @@ class Source:
     def stamp(self) -> str:
         """Sizes and times of change: a cheap sign that the checksum need not be taken again."""
         try:
-            return " ".join(_stamp(part.path) for part in dict.fromkeys(self.parts()))
+            stamps = " ".join(_stamp(part.path) for part in self._files())
         except OSError:
             return "missing"
+        return (
+            hashlib.sha256(ascii((self._series(), stamps)).encode()).hexdigest() if self.format == "dicom" else stamps
+        )
 
 
 def _stamp(name: str) -> str:
@@ -117,6 +178,14 @@ def _stamp(name: str) -> str:
         return f"{size}@" + version.strip('"')
     stat = path.stat()
     return f"{stat.st_size}@{stat.st_mtime_ns}/{stat.st_ctime_ns}"
+
+
+def named(path: Place) -> Source:
+    """`FOLDER:3` and `FOLDER:FLAIR` name one series of a DICOM folder."""
+    folder, colon, series = path.name.rpartition(":")
+    if colon and isinstance(path, Path) and not path.exists() and (path.parent / folder).is_dir():
+        return Source(str(path.parent / folder), series)
+    return Source(str(path))
 
 
 @contextmanager
@@ -133,6 +202,10 @@ class InMemory(Source):
     """The bytes of a file that was never written."""
 
     content: bytes = field(default=b"", repr=False)
+
+    @property
+    def format(self) -> None:
+        return None
 
     def parts(self) -> tuple[Source, Source]:
         return self, self

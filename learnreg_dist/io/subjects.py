@@ -167,7 +167,12 @@ def _in_list(path: Place, contrast: str) -> Survey:
     doubts = {row.where: doubt for row, doubt in tables.with_thousands(table.rows, ages)}
     for row in table.rows:
         subject = _listed_subject(row, path.parent, doubts.get(row.where))
-        if subject.image.member and contrast_in_zip(place(subject.image.path).name) != contrast:
+        subject = replace(subject, image=layouts.with_series(subject.image, contrast))
+        if (
+            subject.image.member
+            and not subject.image.format
+            and contrast_in_zip(place(subject.image.path).name) != contrast
+        ):
             found.left_out.append(layouts.lacking(subject.id, contrast))
         else:
             found.subjects.append(subject)
@@ -188,7 +193,7 @@ def _in_inputs(inputs: Sequence[Place], contrast: str) -> list[Survey]:
         try:
             if path.is_dir():
                 found[number] = _surveyed(layouts.in_folder(path, contrast))
-            elif not is_there(path):
+            elif not is_there(path) and layouts.source_of(path).format != "dicom":
                 raise UsageError(f"{path}: no such file or folder")
             elif path.suffix.lower() in tables.ENDINGS:
                 found[number] = _in_list(path, contrast)

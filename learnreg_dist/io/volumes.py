@@ -30,6 +30,9 @@ _MNI = re.compile(r"^(mni|icbm)|(mni|icbm)152", re.IGNORECASE)
 
 def stored_volumes(header: Header) -> Iterator[np.ndarray]:
     """Each volume as it is stored. No more is inflated than the header accounts for."""
+    if header.read:
+        yield from header.read()
+        return
     with header.source.parts()[1].open() as stream:
         stream.seek(header.offset)
         for _ in range(header.volumes):

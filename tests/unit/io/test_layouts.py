@@ -30,7 +30,7 @@ def anat(*names):
 
 BIDS = anat(
     *("sub-1_T1w", "sub-1_T1w.json", "sub-1_FLAIR", "sub-2_UNIT1", "sub-2_inv-1_MP2RAGE", "sub-3_T2w"),
-    *("sub-4_T1w_defaced", "sub-5_T1w.nrrd", "sub-6_ses-a_T1w", "sub-6_ses-a_UNIT1", "sub-6_ses-b_FLAIR"),
+    *("sub-4_T1w_defaced", "sub-5_T1w.vtk", "sub-6_ses-a_T1w", "sub-6_ses-a_UNIT1", "sub-6_ses-b_FLAIR"),
 )
 
 
@@ -43,7 +43,7 @@ def test_bids_people_and_visits_without_the_contrast_are_named(tmp_path):
         "sub-6_ses-a": "sub-6_ses-a_T1w.nii.gz",
     }
     people = {"sub-3", "sub-4", "sub-5", "sub-6_ses-b", "sub-7", "sub-8"}
-    files = {"sub-4_T1w_defaced.nii.gz", "sub-5_T1w.nrrd", "sub-6_ses-a_UNIT1.nii.gz", "derivatives"}
+    files = {"sub-4_T1w_defaced.nii.gz", "sub-5_T1w.vtk", "sub-6_ses-a_UNIT1.nii.gz", "derivatives"}
     assert set(left) == people | files and left["sub-3"] == "no T1w scan"
     assert surveyed(tmp_path, "", ["sub-*"])[0] == scans
     scans, left = surveyed(tmp_path, "", contrast="T2w")
@@ -81,8 +81,8 @@ def test_labels_masks_and_lesions_beside_scans_are_no_subjects(tmp_path, inputs)
 
 
 def test_other_formats_and_subfolders_are_named_and_documents_are_not(tmp_path):
-    scans, left = surveyed(tmp_path, "a.nii b.nrrd c.zip IM0001 site2/d.nii 2021/e.nii README a.json .DS_Store")
-    assert list(scans) == ["a"] and set(left) == {"b.nrrd", "c.zip", "IM0001", "site2", "2021"}
+    scans, left = surveyed(tmp_path, "a.nii b.vtk c.zip IM0001 site2/d.nii 2021/e.nii README a.json .DS_Store")
+    assert list(scans) == ["a"] and set(left) == {"b.vtk", "c.zip", "IM0001", "site2", "2021"}
     with pytest.warns(UserWarning) as caught:
         find_subjects([tmp_path])
     assert [str(each.message)[:16] for each in caught] == ["3 files left out", "2 folders left o"]
