@@ -49,7 +49,7 @@ class RegisterSubject:
         scan, warnings, inputs = read_subject(subject)
         with about(subject.image):
             result = self._pipeline(context).register(scan, context.infer, context.timer)
-        result = replace(result, warnings=warnings + result.warnings)
+        result = replace(result, warp=self._store.rounded(result.warp), warnings=warnings + result.warnings)
         summary = self._store.write_result(subject.id, result, inputs, time.time() - started)
         if self._derivatives:
             mended = subject.mask or any(NOT_FINITE in warning for warning in warnings)

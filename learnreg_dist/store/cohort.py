@@ -37,7 +37,7 @@ from .documents import (
 )
 from .index import Index, Summary, without_collection
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Record = dict[str, Any]
 
@@ -242,10 +242,19 @@ class CohortStore:
         self._erase(subject)
         return self._finish(subject, "failed", error=error, warnings=[])
 
+    @property
+    def _is_compact(self) -> bool:
+        """A store of the first version grows in that version, which its release can still read."""
+        return self.attributes["format_version"] > 1
+
+    def rounded(self, warp: Warp) -> Warp:
+        """As this store would best keep it."""
+        return Warp(warp.affine, fields.coarsened(warp.residual)) if self._is_compact else warp
+
     def write_result(self, subject: str, result: Registration, inputs: list[dict[str, Any]], seconds: float) -> Summary:
         """It deletes nothing, so a worker that was given up for lost cannot spoil the result of its successor."""
         folder = self._folder(subject)
-        fields.write_field(folder / "residual", result.warp.residual)
+        fields.write_field(folder / "residual", result.warp.residual, split=self._is_compact)
         fields.write_array(folder / "preview", result.preview)
         if found := result.uncertainty:
             values, grid = found.image.values.astype(np.float16), grid_to_json(found.image.grid)

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import kernels
 from ..geometry import Displacement
-from ..geometry.displacement import STEP_MM
+from ..geometry.displacement import COARSE_STEP_MM, STEP_MM, to_steps
 from ..io.places import Place
+from ..optimisers.unfolding import unfolded
 from .documents import grid_from_json, grid_to_json, remove_partial_files, write_bytes
+
+_LARGE_VOXELS, _MENDINGS = 2**21, 6
 
 
 def write_array(path: Place, values: np.ndarray, **attributes: Any) -> None:
@@ -50,24 +54,83 @@ def read_array(path: Place) -> tuple[np.ndarray, dict[str, Any]]:
     return values, attributes
 
 
-def write_field(path: Place, field: Displacement) -> None:
-    """Whole steps, differenced along each axis in turn. A smooth field leaves numbers near 0, which pack well."""
-    numbers = field.in_steps().astype(np.int32)
+def coarsened(field: Displacement) -> Displacement:
+    """A large field in steps of 1/64 mm, which saves a quarter of its file. A cell that this folds is mended."""
+    if field.vectors[0].size < _LARGE_VOXELS:
+        return field
+    trial = field
+    for _ in range(_MENDINGS):
+        trial = Displacement(field.grid, to_steps(trial.vectors.copy(), COARSE_STEP_MM))
+        if kernels.least_corner_determinant(trial.in_voxels()).min() > 0:
+            return trial
+        trial = unfolded(trial)
+    return field
+
+
+def _between(even: np.ndarray, count: int) -> np.ndarray:
+    """Mean of the two neighbours of each odd voxel on the first axis, rounded down. The last may have one alone."""
+    total = even[:count].copy(order="K")
+    total[: len(even) - 1] += even[1:]
+    total[len(even) - 1 :] *= 2
+    total >>= 1
+    return total
+
+
+def _coarse_part(numbers: np.ndarray) -> np.ndarray:
+    return numbers[:, *(slice((size + 1) // 2) for size in numbers.shape[1:])]
+
+
+def _split(numbers: np.ndarray) -> np.ndarray:
+    """On each axis in turn: the even voxels, then what the odd ones have beyond the mean of their neighbours."""
     for axis in (1, 2, 3):
+        along, numbers = numbers.swapaxes(0, axis), np.empty_like(numbers)
+        even, odd = np.split(numbers.swapaxes(0, axis), [(len(along) + 1) // 2])
+        even[...] = along[::2]
+        np.subtract(along[1::2], _between(even, len(odd)), out=odd)
+    return numbers
+
+
+def _merged(numbers: np.ndarray) -> np.ndarray:
+    for axis in (3, 2, 1):
+        even, odd = np.split(numbers.swapaxes(0, axis), [(numbers.shape[axis] + 1) // 2])
+        numbers = np.empty_like(numbers)
         along = numbers.swapaxes(0, axis)
+        along[::2] = even
+        np.add(odd, _between(even, len(odd)), out=along[1::2])
+    return numbers
+
+
+def write_field(path: Place, field: Displacement, *, split: bool = True) -> None:
+    """Whole steps, less what their neighbours predict. A smooth field leaves numbers near 0, which pack well.
+
+    Without `split`, it is written as the first version of the format has it.
+    """
+    numbers, step_mm = field.in_steps().astype(np.int32), STEP_MM
+    if not np.bitwise_or.reduce(numbers, None) % (ratio := round(COARSE_STEP_MM / STEP_MM)):
+        numbers //= ratio
+        step_mm = COARSE_STEP_MM
+    numbers = _split(_narrowed(numbers, 2**11)) if split else numbers  # what follows grows a number eightfold at most
+    differenced = _coarse_part(numbers) if split else numbers
+    for axis in (1, 2, 3):
+        along = differenced.swapaxes(0, axis)
         along[1:] -= along[:-1]
-    narrow = numbers.astype(np.int16) if max(-int(numbers.min()), int(numbers.max())) < 2**14 else numbers
+    narrow = _narrowed(numbers, 2**14)
     unsigned = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))  # 0, -1, 1, -2 ... become 0, 1, 2, 3 ...
-    write_array(path, unsigned.view(f"u{narrow.itemsize}"), step_mm=STEP_MM, grid=grid_to_json(field.grid))
+    attributes = {"step_mm": step_mm, "grid": grid_to_json(field.grid)} | ({"split": True} if split else {})
+    write_array(path, unsigned.view(f"u{narrow.itemsize}"), **attributes)
+
+
+def _narrowed(numbers: np.ndarray, bound: int) -> np.ndarray:
+    return numbers.astype(np.int16, copy=False) if max(-int(numbers.min()), int(numbers.max())) < bound else numbers
 
 
 def read_field(path: Place) -> Displacement:
     unsigned, attributes = read_array(path)
-    numbers = (unsigned >> 1).astype(np.int32) ^ -(unsigned & 1).astype(np.int32)
-    np.cumsum(numbers, 3, out=numbers)
+    numbers, split = (unsigned >> 1).astype(np.int32) ^ -(unsigned & 1).astype(np.int32), attributes.get("split")
+    differenced = _coarse_part(numbers) if split else numbers
+    np.cumsum(differenced, 3, out=differenced)
     for axis in (1, 2):  # plane by plane, since `cumsum` is slow across rows
-        for before, plane in pairwise(numbers.swapaxes(0, axis)):
+        for before, plane in pairwise(differenced.swapaxes(0, axis)):
             plane += before
-    return Displacement(
-        grid_from_json(attributes["grid"]), numbers.astype(np.float32) * np.float32(attributes["step_mm"])
-    )
+    vectors = np.multiply(_merged(numbers) if split else numbers, attributes["step_mm"], dtype=np.float32)
+    return Displacement(grid_from_json(attributes["grid"]), vectors)
