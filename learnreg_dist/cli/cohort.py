@@ -18,6 +18,10 @@ def register(
     inputs: Inputs,
     out: Annotated[Path, Option("--out", metavar="OUT", help="Folder for the results.")],
     template: Template = None,
+    space: Annotated[
+        str | None, Option(metavar="LABEL", help="The template's name in file names.", show_default="from its file")
+    ] = None,
+    download: Annotated[bool, Option("--download", help="Fetch a TemplateFlow template that is not here yet.")] = False,
     settings: Any = None,
     participant_label: Annotated[
         list[str] | None,
@@ -54,13 +58,14 @@ def register(
     participants = split(participant_label)
     call = {"template": template, "settings": settings, "participants": participants, "contrast": contrast}
     call |= {"replace": replace, "derivatives": derivatives, "outputs": split(outputs), "resolution": resolution}
+    call |= {"space": space}
     if dry_run:
         planned = learnreg_dist.plan(inputs, out, workers=workers, **call)
         summaries.print_plan(planned)
         raise typer.Exit(1 if any(row.error for row in planned.subjects) else 0)
     call |= {"workers": workers, "address": address, "timeout_minutes": timeout_minutes, "dashboard": dashboard}
     with shown_progress() as progress:
-        rows = learnreg_dist.register(inputs, out, progress=progress, **call)
+        rows = learnreg_dist.register(inputs, out, download=download, progress=progress, **call)
     raise typer.Exit(0 if summaries.print_result(rows) else 1)
 
 

@@ -12,7 +12,14 @@ Inputs = Annotated[
     ),
 ]
 Store = Annotated[Path, Argument(metavar="OUT", help="The folder that `register` wrote.")]
-Template = Annotated[Path | None, Option(metavar="FILE", help="The template.", show_default="MNI152 2009a")]
+Template = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE|NAME",
+        help="An image, or a TemplateFlow name such as MNI152NLin2009cAsym.",
+        show_default="MNI152NLin2009aSym",
+    ),
+]
 Address = Annotated[
     str | None,
     Option(

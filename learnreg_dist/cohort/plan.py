@@ -25,6 +25,7 @@ from .outputs import OUTPUTS
 from .replacing import refuse_replacing, replaced_by
 from .resume import compared, manifest_with, stale_among
 from .run_config import RunConfig
+from .templates import space_for
 
 # With a 1 mm template, on one core of the machine that docs/benchmarks.md describes. They grow with its voxels.
 _MEASURED_VOXELS, _START_UP_SECONDS, _OTHER_SECONDS = 4.6e6, 8.0, 1.0
@@ -114,6 +115,7 @@ def plan(
     out: PathLike,
     *,
     template: PathLike | None = None,
+    space: str | None = None,
     settings: Settings | None = None,
     participants: Sequence[str] = (),
     contrast: str = "T1w",
@@ -141,6 +143,7 @@ def plan(
     require_workers(workers)
     request = Request.beside_store(derivatives, outputs, resolution)
     run = RunConfig.for_store(place(out), template, settings)
+    space_for(place(out), run.template_source, run.image, space)
     if request:
         require_free(request, place(out), run.described)
     subjects, finished = run.subjects(found.subjects), set[str]()

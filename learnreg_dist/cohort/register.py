@@ -13,7 +13,7 @@ from ..execution.executors import FEW, MOST_THREADS_FOR_AN_ITEM, Executor, execu
 from ..io.arguments import PathLike, names, paths, require_workers
 from ..io.places import Place, place
 from ..io.subjects import Subject, find_subjects
-from ..io.templates import space_of
+from ..io.templates import find_template
 from ..presets import released_model
 from ..progress import Progress
 from ..quality.flags import own_reasons
@@ -32,15 +32,16 @@ from .resume import manifest_with, resume
 from .run_config import RunConfig
 from .status import SubjectStatus, statuses
 from .task import RegisterSubject
+from .templates import space_for
 
 _WORTH_WATCHING_SECONDS = 180.0  # the dashboard takes longer to start than a few subjects take
 
 
-def _open_or_create(run: RunConfig, folder: Place) -> CohortStore:
+def _open_or_create(run: RunConfig, folder: Place, space: str | None) -> CohortStore:
     if store := CohortStore.existing(folder):
         run.require_same_as(store)
     else:
-        space = space_of(place(run.template_source.path))
+        space = space_for(folder, run.template_source, run.image, space)
         store = CohortStore.create(folder, run.described, run.models, space, run.image.grid)
     store.keep_template(run.image, preview(run.pipeline.template.image))
     return store
@@ -88,6 +89,7 @@ def carry_out(
     *,
     replace: bool = True,
     request: Request | None = None,
+    space: str | None = None,
 ) -> list[SubjectStatus]:
     """`executor_of` is asked only if some subjects are still to do, and with none if only derivatives are.
 
@@ -95,7 +97,7 @@ def carry_out(
     """
     subjects, total = run.subjects(subjects), len(subjects)
     with stopping_when_full(folder), claimed(folder) as lease, ExitStack() as stack:
-        store, asked = _open_or_create(run, folder), {subject.id for subject in subjects}
+        store, asked = _open_or_create(run, folder, space), {subject.id for subject in subjects}
         for warning in run.warnings:
             progress.note(f"Warning: {warning}.")
         manifest = manifest_with(store, subjects)
@@ -139,6 +141,8 @@ def register(
     out: PathLike,
     *,
     template: PathLike | None = None,
+    space: str | None = None,
+    download: bool = False,
     settings: Settings | None = None,
     participants: Sequence[str] = (),
     contrast: str = "T1w",
@@ -163,8 +167,12 @@ def register(
         Scans, folders, BIDS data sets, UK Biobank's or FreeSurfer's folders, or CSV and TSV lists.
     out : path
         The store: a folder, or an ``s3://`` address.
-    template : path, optional
-        By default the 1 mm MNI152 2009a brain.
+    template : path or str, optional
+        An image, or a TemplateFlow name such as ``"MNI152NLin2009cAsym"``. By default the MNI152NLin2009aSym brain.
+    space : str, optional
+        The template's name in the names of files. By default a known template's own, or else one from its file name.
+    download : bool
+        Fetch a TemplateFlow template that the user's folder lacks. Otherwise nothing touches the network.
     settings : Settings, optional
         They must be those of the store, if it exists.
     participants : sequence of str
@@ -211,7 +219,8 @@ def register(
     request = Request.beside_store(derivatives, outputs, resolution)
     subjects = find_subjects(paths(inputs), names(participants), contrast, progress)
     folder, progress = place(out), progress or Progress()
-    run = RunConfig.for_store(folder, template, settings or Settings())
+    run = RunConfig.for_store(folder, find_template(template, download=download), settings or Settings())
+    space = space_for(folder, run.template_source, run.image, space)
     if request:
         require_free(request, folder, run.described)
 
@@ -227,4 +236,6 @@ def register(
             len(todo), workers, address, progress, paths=files, dashboard=watched, minutes=timeout_minutes
         )
 
-    return carry_out(run, subjects, folder, executor_of, progress, timeout_minutes, replace=replace, request=request)
+    return carry_out(
+        run, subjects, folder, executor_of, progress, timeout_minutes, replace=replace, request=request, space=space
+    )

@@ -8,10 +8,10 @@ from typing import Any
 from ..errors import UsageError
 from ..geometry import Image
 from ..io.arguments import PathLike
-from ..io.places import Place, local, place
+from ..io.places import Place, local
 from ..io.sources import Source
 from ..io.subjects import Subject, without_ages
-from ..io.templates import default_template, fingerprint
+from ..io.templates import find_template, fingerprint
 from ..methods import table
 from ..methods.protocols import Model
 from ..pipeline import REVISION, PipelineConfig
@@ -69,7 +69,7 @@ class RunConfig:
         if recorded:
             schedules = {name: recorded.get(name, []) for name in ("schedule", "schedule_for_reversed")}
             parameters = replace(parameters, **schedules)
-        source = template if isinstance(template, Source) else Source(str(place(template or default_template())))
+        source = template if isinstance(template, Source) else find_template(template)
         image, prepared = read_template(source)
         revision = recorded["pipeline"] if recorded else REVISION
         run = cls(PipelineConfig(prepared, settings, parameters, models), presets, source, image, revision)
@@ -87,7 +87,7 @@ class RunConfig:
         return replace(self, pipeline=replace(self.pipeline, template=brain), warnings=(SKULL_LEFT_OUT,))
 
     @classmethod
-    def for_store(cls, out: Place, template: Place | PathLike | None, settings: Settings) -> "RunConfig":
+    def for_store(cls, out: Place, template: Place | PathLike | Source | None, settings: Settings) -> "RunConfig":
         """For the store at `out`, or for a new one there."""
         store = CohortStore.existing(out)
         run = cls.check(template, settings, store.settings if store else None)

@@ -2,10 +2,9 @@
 
 from ..errors import ScanError, UsageError
 from ..geometry import Image
-from ..io.places import Place
+from ..io.places import Place, place
 from ..io.sources import Source, about
-from ..io.templates import default_template
-from ..io.volumes import read_scan
+from ..io.templates import default_template, read_template_image, space_of
 from ..methods.protocols import Model
 from ..optimisers.brain_extraction import extract_brain, may_have_skull
 from ..preprocessing.affine import LEAST_AFFINE_SIMILARITY
@@ -21,11 +20,11 @@ SKULL_KEPT = (
 _SKULL_SURVEY_MM = 2.0
 
 
-def read_template(place: Place | Source, finest_mm: float = FINEST_MM) -> tuple[Image, Template]:
+def read_template(given: Place | Source, finest_mm: float = FINEST_MM) -> tuple[Image, Template]:
     """The template as it is, and ready for use. A fault in it is a fault of the call."""
-    source = place if isinstance(place, Source) else Source(str(place))
+    source = given if isinstance(given, Source) else Source(str(given))
     try:
-        image = read_scan(source)[0]
+        image = read_template_image(source)
         with about(source):
             return image, Template.prepare(image, finest_mm)
     except ScanError as error:
@@ -56,3 +55,12 @@ def require_own_template(model: Model, name: object, fingerprint: str) -> Model:
             f" {name} has other voxels. Give that template with --template, or train a model for this one"
         )
     return model
+
+
+def space_for(out: Place, source: Source, image: Image, given: str | None = None) -> str:
+    """The name of the template's space. A store keeps the one that it was made with."""
+    if store := CohortStore.existing(out):
+        if given not in (None, store.space):
+            raise UsageError(f"{out}: its space is named {store.space}, not {given}; leave --space out")
+        return store.space
+    return space_of(place(source.path), image, given)

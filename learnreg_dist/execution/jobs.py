@@ -14,6 +14,7 @@ from typing import Any
 from jsonschema import Draft202012Validator, ValidationError
 
 from ..errors import UsageError
+from ..io import templateflow
 from ..io.bids import label_of
 from ..io.places import is_address
 from ..io.tables import read_text
@@ -84,7 +85,12 @@ def _mistakes(document: dict[str, Any]) -> list[str]:
 def _resolved(value: Any, schema: Schema, folder: Path) -> Any:
     """With every path absolute, so that the job means the same wherever it is run."""
     if isinstance(value, dict):
-        return {name: _resolved(each, schema["properties"][name], folder) for name, each in value.items()}
+        return {
+            name: each
+            if name == "template" and templateflow.is_name(each) and not (folder / each).is_file()
+            else _resolved(each, schema["properties"][name], folder)
+            for name, each in value.items()
+        }
     if isinstance(value, list):
         return [_resolved(each, schema["items"], folder) for each in value]
     if schema.get("format") == "path" and value not in schema.get("examples", ()) and not is_address(value):

@@ -10,9 +10,10 @@ from ..errors import ScanError, UsageError
 from ..execution.allocation import available_cores
 from ..execution.executors import FEW, executor_for
 from ..io.arguments import PathLike, paths, require_workers
-from ..io.places import Place, local, place
+from ..io.places import local, place
+from ..io.sources import Source
 from ..io.subjects import Subject, find_subjects, with_companions
-from ..io.templates import default_template, fingerprint, space_of
+from ..io.templates import find_template, fingerprint, space_of
 from ..methods import table
 from ..methods.declaration import Method, imported
 from ..methods.protocols import Model
@@ -63,8 +64,8 @@ class TrainedModel:
     """Subjects that were left out, and why."""
 
 
-def _training_data(subjects: list[Subject], path: Place, progress: Progress) -> TrainingData:
-    image, template = read_template(path)
+def _training_data(subjects: list[Subject], source: Source, progress: Progress) -> TrainingData:
+    (image, template), path = read_template(source), place(source.path)
     voxels = fingerprint(image)
 
     def load(name: str, kind: str) -> Model:
@@ -120,11 +121,11 @@ def trainer_of(declared: Method) -> Callable[..., TrainedModel]:
         progress: Progress | None = None,
     ) -> TrainedModel:
         folder, settings, progress = local(out).absolute(), settings or declared.settings(), progress or Progress()
-        method, path = table.methods()[getattr(settings, "kind", declared.kind)], place(template or default_template())
+        method, source = table.methods()[getattr(settings, "kind", declared.kind)], find_template(template)
         require_workers(workers)
         subjects = {each.id: each for each in find_subjects(paths(inputs), progress=progress)}
         try:
-            trainer = imported(method.trainer)(_training_data(list(subjects.values()), path, progress), settings)
+            trainer = imported(method.trainer)(_training_data(list(subjects.values()), source, progress), settings)
         except ScanError as error:
             raise UsageError(str(error)) from None
         used = [subjects[each.id] for each in trainer.subjects]
@@ -136,7 +137,7 @@ def trainer_of(declared: Method) -> Callable[..., TrainedModel]:
             call = asdict(trainer.settings) | {"template": trainer.data.fingerprint, "ages": ages}
             store, count = _open(folder, call, files), None if in_parallel else len(used)
             watched = in_parallel or len(used) > FEW
-            with executor_for(count, workers, address, progress, paths=[path, *read], dashboard=watched) as executor:
+            with executor_for(count, workers, address, progress, paths=[source, *read], dashboard=watched) as executor:
                 workspace, note = TrainingWorkspace(trainer, executor, folder, store, read), store.read_note("plan")
                 if note is None:
                     note = {

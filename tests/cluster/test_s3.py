@@ -45,6 +45,7 @@ def test_a_cohort_goes_from_s3_to_s3_and_every_command_reads_the_store(bucket, s
         bucket.put_object(Key=key, Body=data)
     inputs, out = ["s3://study/scans", "s3://study/lists/list.csv"], "s3://study/out"
     flags = "--template", "s3://study/template.nii", "--init", small.model, "--out", out, "--no-dashboard"
+    flags += "--derivatives", "s3://study/derived", "--outputs", "h5,scan"
     result = run_installed("register", *inputs, *flags, "--workers", 1, "--timeout-minutes", 30, status=1)  # on Ray
     assert "s3://study/gone.nii: no such file" in result.stderr
     store, expected = CohortStore.open(place(out)), CohortStore.open(small.folder / "undisturbed")
@@ -56,7 +57,14 @@ def test_a_cohort_goes_from_s3_to_s3_and_every_command_reads_the_store(bucket, s
     assert [row.subject for row in learnreg.plan(inputs, out, **given).subjects if not row.finished] == ["s0", "gone"]
     assert learnreg.export(out, tmp_path / "export", subjects=["s3"]).transforms["s3"].exists()
     assert learnreg.write_report(out) == f"{out}/report/index.html"
-    learnreg.forget(out, "1000001")
+    exported = learnreg.export(out, tmp_path / "h5", outputs="h5", subjects="s3").transforms["s3"]
+    written = bucket.Object(f"derived/{exported.relative_to(tmp_path / 'h5')}")
+    assert written.get()["Body"].read() == exported.read_bytes()
+    assert not learnreg.export(out, "s3://study/derived", outputs=["h5", "jacobian"], subjects="1000001").failed
+    assert len(list(bucket.objects.filter(Prefix="derived/sub-1000001/"))) == 6
+    learnreg.forget(out, "1000001", derivatives="s3://study/derived")
+    for each in bucket.objects.filter(Prefix="derived/"):
+        assert "1000001" not in each.key and b"1000001_" not in each.get()["Body"].read()
     for each in bucket.objects.filter(Prefix="out/"):
         assert key_of("sub-1000001_ses-2") not in each.key and b"1000001_" not in each.get()["Body"].read()
     assert [row.state for row in learnreg.status(out)] == ["done", "done", "done", "failed"]

@@ -6,12 +6,13 @@ from matplotlib.image import imread
 from phantoms import brain, run, save
 
 import learnreg_dist as learnreg
-from learnreg_dist.cohort import demo, run_config
+from learnreg_dist.cohort import demo
+from learnreg_dist.io import templates
 
 
 def test_the_demo_halves_the_error_of_each_of_its_scans_and_draws_them(tmp_path, monkeypatch):
     template, out = save(tmp_path / "template.nii", brain()), tmp_path / "demo"
-    for module in (demo, run_config):
+    for module in (demo, templates):
         monkeypatch.setattr(module, "default_template", lambda: template)
     printed = run("demo", out, "--workers", 1).stdout
     errors = re.findall(r"([\d.]+) mm from the true position after the affine, ([\d.]+) mm at the end", printed)

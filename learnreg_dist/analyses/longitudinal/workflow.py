@@ -8,11 +8,11 @@ from ...cohort.templates import read_template
 from ...errors import ScanError
 from ...execution.executors import executor_for
 from ...io.arguments import PathLike, paths, require_workers
-from ...io.places import local, place
+from ...io.places import local
 from ...io.sources import Source
 from ...io.subjects import Subject, find_subjects, refuse_clashes
 from ...io.tables import write_table
-from ...io.templates import default_template
+from ...io.templates import find_template
 from ...io.volumes import read_scan
 from ...options import require_one_of
 from ...progress import Progress
@@ -93,16 +93,16 @@ def regress(
     --------
     >>> regress("visits.csv", "change").report
     """
-    out, progress, path = local(out).absolute(), progress or Progress(), place(template or default_template())
+    out, progress, source = local(out).absolute(), progress or Progress(), find_template(template)
     require_workers(workers)
     require_one_of("age unit", age_unit, (None, *AGE_UNITS))
     subjects = find_subjects(paths(inputs), progress=progress)
-    people, prepared = by_person(subjects, age_unit), read_template(path)[1]
+    people, prepared = by_person(subjects, age_unit), read_template(source)[1]
     refuse_clashes(Subject(person, visits[0].image) for person, visits in people.items())
     describe(out, "Yearly change of volume", "geodesic regression", ("*_desc-yearly_*", _TABLE, "report"))
 
     items: dict[str, _Item] = {}
-    failed, shared = {}, Source(str(path)).checksum()
+    failed, shared = {}, source.checksum()
     with claimed(out):
         checksums = Checksums(out / ".checksums.json")
         for person, visits in people.items():
