@@ -1,4 +1,5 @@
 from .analyses.atlas.workflow import atlas as atlas
+from .analyses.carrying.workflow import carry as carry
 from .analyses.longitudinal.workflow import regress as regress
 from .analyses.morphometry import MorphometrySettings as MorphometrySettings
 from .analyses.morphometry.workflow import morphometry as morphometry

@@ -11,7 +11,7 @@ from ..analyses.longitudinal import AGE_UNITS
 from ..analyses.morphometry import MorphometrySettings
 from ..analyses.segmentation import SegmentationSettings
 from ..settings import Settings
-from .options import Address, Inputs, Store, Subjects, Template, Workers
+from .options import Address, Inputs, Interpolation, Store, Subjects, Template, Workers
 from .settings import with_flags_of
 
 Folder = Annotated[Path, Option("--out", metavar="OUT", help="Folder for the results.")]
@@ -84,7 +84,8 @@ def morphometry(
 
 def regress(
     inputs: Annotated[
-        list[Path], typer.Argument(metavar="LIST...", help="With subject, image, person, and date or age.")
+        list[Path],
+        typer.Argument(metavar="INPUT...", help="Lists with subject, image, person, and date or age; or BIDS."),
     ],
     out: Folder,
     age_unit: Annotated[
@@ -96,3 +97,47 @@ def regress(
 ) -> None:
     """Fit a geodesic to each person's visits, and map the yearly change of volume."""
     _run("regress", inputs, out, age_unit=age_unit, template=template, workers=workers, address=address)
+
+
+def carry(
+    out: Store,
+    to: To,
+    scans: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME,...",
+            help="BIDS suffixes or a list's columns. FA:dwi aligns FA by dwi, and FA:header not at all.",
+        ),
+    ] = None,
+    inputs: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FOLDER|LIST",
+            help="Where they are. It may be repeated.",
+            show_default="beside the registered scans",
+        ),
+    ] = None,
+    labels: Annotated[
+        list[str] | None, Option(metavar="NAME,...", help="The scans that hold ids, besides dseg and mask.")
+    ] = None,
+    atlas: Annotated[
+        Path | None, Option(metavar="FILE", help="Labels in the template's space, to take to each subject and measure.")
+    ] = None,
+    resolution: Annotated[
+        float | None,
+        Option(metavar="MM", help="Voxel size of the results.", show_default="the template's; a series' own"),
+    ] = None,
+    interpolation: Interpolation = "linear",
+    subject: Subjects = None,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Take every subject's other scans to the template, or an atlas to every subject. Run it again to resume."""
+    what = {
+        "scans": scans or (),
+        "inputs": inputs or (),
+        "labels": labels or (),
+        "atlas": atlas,
+        "subjects": subject or (),
+    }
+    _run("carry", out, to, resolution=resolution, interpolation=interpolation, workers=workers, address=address, **what)

@@ -26,6 +26,7 @@ for command in (
     results.report,
     results.export,
     results.apply,
+    analyses.carry,
     pair.pair,
     cohort.forget,
     analyses.atlas,

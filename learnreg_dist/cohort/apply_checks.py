@@ -6,15 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..geometry import Grid
+from ..geometry import Grid, Image
 from ..io.headers import Header
 from ..io.sources import image_stem
+from ..io.volumes import read_labels
 
 _DIRECTED_INTENTS = {*range(1004, 1011), *range(2006, 2010)}  # NIfTI's matrices and vectors, and FNIRT's fields
 _COMPONENTS = (3, 6, 9)
 _DIRECTED_NAME = re.compile(r"tensor|vec|warp|peaks|dyads|(^|[-_.])(v[123]|dti?)([-_.]|$)", re.IGNORECASE)
 _LEAST_OVERLAP = 0.5
 _SAME_PLACE_MM = 2.0
+_LEAST_ON_BRAIN = 0.7
 _FEW_IDS = 16
 
 
@@ -51,6 +53,15 @@ def doubt_about_place(grid: Grid, scan: Grid, template: Grid, inverse: bool) -> 
     if (overlap := max(_share_within(grid, start), _share_within(start, grid))) < _LEAST_OVERLAP:
         return f"its field of view overlaps that of {name} by {overlap:.0%}; the two must be aligned by their headers"
     return None
+
+
+def doubt_about_atlas(atlas: Header, template: Image) -> str | None:
+    """Why these labels may not lie in the template's space."""
+    labels = read_labels(atlas.source).labels
+    on_brain = (template.resampled(atlas.grid).values > 0.05 * template.values.max())[labels != 0].mean()
+    if on_brain < _LEAST_ON_BRAIN:
+        return f"only {on_brain:.0%} of its labels lie on the template's tissue; it must be in the template's space"
+    return "; ".join(atlas.warnings) or None
 
 
 def refuse_directions(header: Header) -> None:

@@ -21,6 +21,12 @@ from .outputs import FORMATS, OUTPUTS, WITH_REGISTER, Result, Style, transform_s
 _RESOLUTIONS_MM = 0.4, 20.0
 
 
+def require_resolution(resolution: float | None) -> None:
+    least, most = _RESOLUTIONS_MM
+    if resolution is not None and not least <= resolution <= most:
+        raise UsageError(f"the resolution must be from {least:g} to {most:g} mm, and is {resolution:g}")
+
+
 @dataclass(frozen=True)
 class Request:
     """What is to be written, and where."""
@@ -35,9 +41,7 @@ class Request:
         asked = [word.strip().lower() for words in names(outputs) for word in words.split(",")]
         for name in asked:
             require_one_of("each of the outputs", name, OUTPUTS)
-        least, most = _RESOLUTIONS_MM
-        if style.resolution is not None and not least <= style.resolution <= most:
-            raise UsageError(f"the resolution must be from {least:g} to {most:g} mm, and is {style.resolution:g}")
+        require_resolution(style.resolution)
         return cls(place(to).absolute(), tuple(name for name in OUTPUTS if name in asked), style)
 
     @classmethod

@@ -70,7 +70,7 @@ def forget(
                 for subject in chosen
             ),
             ("other" if data_sets else "earlier")
-            + " exports and derivatives, segmentations, atlases and maps, and files written by `apply`",
+            + " exports and derivatives, segmentations, atlases and maps, and files written by `apply` or `carry`",
             "models that were trained on these scans",
             "copies and backups of this store or its report, and logs of earlier runs",
         ],

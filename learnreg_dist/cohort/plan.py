@@ -11,6 +11,7 @@ from ..errors import ScanError
 from ..execution.allocation import available_cores
 from ..io.arguments import PathLike, names, paths, require_workers
 from ..io.headers import read_header
+from ..io.images import ImageLike
 from ..io.left_out import LeftOut
 from ..io.places import for_each, place
 from ..io.subjects import Subject, survey
@@ -114,7 +115,7 @@ def plan(
     inputs: PathLike | Sequence[PathLike],
     out: PathLike,
     *,
-    template: PathLike | None = None,
+    template: ImageLike | None = None,
     space: str | None = None,
     settings: Settings | None = None,
     participants: Sequence[str] = (),

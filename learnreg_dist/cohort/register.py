@@ -11,6 +11,7 @@ from ..execution.allocation import available_cores
 from ..execution.checks import stopping_when_full
 from ..execution.executors import FEW, MOST_THREADS_FOR_AN_ITEM, Executor, executor_for
 from ..io.arguments import PathLike, names, paths, require_workers
+from ..io.images import ImageLike
 from ..io.places import Place, place
 from ..io.subjects import Subject, find_subjects
 from ..io.templates import find_template
@@ -140,7 +141,7 @@ def register(
     inputs: PathLike | Sequence[PathLike],
     out: PathLike,
     *,
-    template: PathLike | None = None,
+    template: ImageLike | None = None,
     space: str | None = None,
     download: bool = False,
     settings: Settings | None = None,
@@ -167,7 +168,7 @@ def register(
         Scans, folders, BIDS data sets, UK Biobank's or FreeSurfer's folders, or CSV and TSV lists.
     out : path
         The store: a folder, or an ``s3://`` address.
-    template : path or str, optional
+    template : path, nibabel image or str, optional
         An image, or a TemplateFlow name such as ``"MNI152NLin2009cAsym"``. By default the MNI152NLin2009aSym brain.
     space : str, optional
         The template's name in the names of files. By default a known template's own, or else one from its file name.

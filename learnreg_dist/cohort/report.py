@@ -1,5 +1,6 @@
 """The cohort's report."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,14 @@ from ..io.places import place
 from ..io.volumes import whole_or_absent
 from ..progress import Progress
 from ..report.details import draw_details, has_details
-from ..report.methods import methods_paragraph
-from ..report.page import MEASURES, write_page
+from ..report.methods import FITS_PARAGRAPH, methods_paragraph
+from ..report.page import FIT_MEASURES, MEASURES, write_page
 from ..report.pictures import Overlay
 from ..store.cohort import CohortStore, key_of
+from ..store.fits import Fit, all_fits
 from .status import SubjectStatus, statuses
+
+FITS_PAGE = "fits.html"
 
 _WORST_FIRST = ("failed", "flagged", "pending", "done")
 
@@ -53,6 +57,28 @@ def _with_pictures(store: CohortStore, rows: list[SubjectStatus], progress: Prog
     return rows
 
 
+def _fit_cells(fit: Fit) -> list[Any]:
+    picture = f"../fits/{key_of(fit.subject)}/{key_of(fit.output)}" if fit.quality else ""
+    measures = [round(fit.quality[name], 3) if fit.quality else None for name, *_ in FIT_MEASURES]
+    findings = fit.error or "; ".join(fit.reasons)
+    return [Path(fit.output).name, fit.state, findings, "; ".join(fit.warnings), fit.file, picture, *measures]
+
+
+def _write_fits(store: CohortStore) -> tuple[str, str] | None:
+    """The page of the scans that `carry` has aligned, if there are any. Returns the address and the words of a link."""
+    if not (fits := all_fits(store)):
+        (store.report / FITS_PAGE).unlink(missing_ok=True)
+        return None
+    fits.sort(key=lambda fit: (_WORST_FIRST.index(fit.state), fit.quality.get("agreement", 1)))
+    with whole_or_absent(store.report / FITS_PAGE) as path:
+        words = {"name": store.path.name, "space": store.space, "methods": FITS_PARAGRAPH}
+        write_page(
+            path, list(map(_fit_cells, fits)), FIT_MEASURES, "scan", link=("index.html", "The subjects"), **words
+        )
+    states = Counter(fit.state for fit in fits)
+    return FITS_PAGE, f"{len(fits):,} other scans: {states['failed']:,} failed, {states['flagged']:,} flagged"
+
+
 def write_report(out: PathLike, *, progress: Progress | None = None) -> Path | str:
     """Write a store's report, which shows the worst subjects first. Its folder can be copied and opened anywhere.
 
@@ -82,6 +108,7 @@ def write_report(out: PathLike, *, progress: Progress | None = None) -> Path | s
             cells,
             name=store.path.name,
             space=store.space,
+            link=_write_fits(store),
             methods=paragraph,
             references=references,
             details=has_details(store),

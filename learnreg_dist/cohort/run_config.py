@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import UsageError
 from ..geometry import Image
-from ..io.arguments import PathLike
+from ..io.images import ImageLike
 from ..io.places import Place, local
 from ..io.sources import Source
 from ..io.subjects import Subject, without_ages
@@ -55,7 +55,7 @@ class RunConfig:
 
     @classmethod
     def check(
-        cls, template: Place | PathLike | Source | None, settings: Settings, recorded: Described | None = None
+        cls, template: Place | ImageLike | Source | None, settings: Settings, recorded: Described | None = None
     ) -> "RunConfig":
         """`recorded` describes the results that are to be added to: their presets and their schedule are kept."""
         recorded = None if recorded is None else _UNRECORDED | recorded
@@ -87,7 +87,7 @@ class RunConfig:
         return replace(self, pipeline=replace(self.pipeline, template=brain), warnings=(SKULL_LEFT_OUT,))
 
     @classmethod
-    def for_store(cls, out: Place, template: Place | PathLike | Source | None, settings: Settings) -> "RunConfig":
+    def for_store(cls, out: Place, template: Place | ImageLike | Source | None, settings: Settings) -> "RunConfig":
         """For the store at `out`, or for a new one there."""
         store = CohortStore.existing(out)
         run = cls.check(template, settings, store.settings if store else None)

@@ -18,6 +18,7 @@ _FUNCTIONS = {  # what `workflow` may be, besides the methods' trainings, and th
     "segment": "segment",
     "morphometry": "morphometry",
     "regress": "regress",
+    "carry": "carry",
     "export": "export",
     "report": "write_report",
 }
@@ -50,7 +51,7 @@ def _of_value(hint: Any) -> Schema:
             schema |= {"format": "path", "minLength": 1}
         elif get_origin(kind) in (Sequence, tuple):
             schema |= {"type": [*schema["type"], "array"], "items": _of_value(get_args(kind)[0])}
-        elif kind not in _TYPES:
+        elif kind not in _TYPES and not kind.__module__.startswith("nibabel"):  # an image is given by its path
             raise TypeError(f"a job file cannot hold a {kind}")
     return schema
 

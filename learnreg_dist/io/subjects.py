@@ -121,7 +121,7 @@ class Survey:
         return counted(self.left_out) + [other] * bool(self.other_contrast)
 
 
-def _listed_file(row: tables.Row, column: str, folder: Place) -> Source | None:
+def listed_file(row: tables.Row, column: str, folder: Place) -> Source | None:
     cell = row.cells.get(column, "")
     if tables.is_missing(cell):
         return None
@@ -133,20 +133,35 @@ def _listed_file(row: tables.Row, column: str, folder: Place) -> Source | None:
     )
 
 
+def listed_id(row: tables.Row) -> str:
+    subject, session = row.cells.get("subject", row.cells.get("participant_id", "")), row.cells.get("session_id", "")
+    if not subject or "subject" in row.cells or tables.is_missing(session) or "_ses-" in subject:
+        return subject
+    return f"sub-{subject.removeprefix('sub-')}_ses-{session.removeprefix('ses-')}"
+
+
+def read_list(path: Place, *required: str) -> tables.Table:
+    try:
+        return tables.read_table(path, ("subject", *required))
+    except tables.NoHeader as error:
+        try:
+            return tables.read_table(path, ("participant_id", *required))
+        except tables.NoHeader:
+            raise UsageError(f"{error} (participant_id may stand for subject)") from None
+
+
 def _listed_subject(row: tables.Row, folder: Place, doubt_about_age: str | None) -> Subject:
     def given(column: str) -> str | None:
         return None if tables.is_missing(cell := row.cells.get(column, "")) else cell
 
     image, labels, mask, t2, found = (
-        _listed_file(row, name, folder) for name in ("image", "labels", "mask", "t2", "lesion")
+        listed_file(row, name, folder) for name in ("image", "labels", "mask", "t2", "lesion")
     )
     column = "subject" if "subject" in row.cells else "participant_id"
-    subject, person = row.cells[column], given("person" if "person" in row.cells else "participant_id")
+    subject, person = listed_id(row), given("person" if "person" in row.cells else "participant_id")
     if not subject or image is None:
         raise UsageError(f"{row.where}: the {'image' if subject else column} cell is empty")
     if column == "participant_id":
-        if (session := given("session_id")) and "_ses-" not in subject:
-            subject = f"sub-{subject.removeprefix('sub-')}_ses-{session.removeprefix('ses-')}"
         person = participant_of(person) if person and "person" not in row.cells else person
     if person and tables.canonical(person) in _NOBODY:
         person = None
@@ -155,13 +170,7 @@ def _listed_subject(row: tables.Row, folder: Place, doubt_about_age: str | None)
 
 
 def _in_list(path: Place, contrast: str) -> Survey:
-    try:
-        table = tables.read_table(path, ("subject", "image"))
-    except tables.NoHeader as error:
-        try:
-            table = tables.read_table(path, ("participant_id", "image"))
-        except tables.NoHeader:
-            raise UsageError(f"{error} (participant_id may stand for subject)") from None
+    table = read_list(path, "image")
     found = Survey([], [LeftOut("row", row.where, "a row of totals") for row in table.totals], [])
     ages = [name.lower() for name in table.columns if name.lower() == "age"]
     doubts = {row.where: doubt for row, doubt in tables.with_thousands(table.rows, ages)}

@@ -7,12 +7,13 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 from ..errors import UsageError
 from ..geometry import Image
 from . import templateflow
-from .arguments import PathLike
 from .bids import label_of
+from .images import ImageLike, source_of
 from .places import Place, place
 from .sources import Source, image_stem
 from .volumes import read_mask, read_scan
@@ -53,8 +54,10 @@ class MaskedTemplate(Source):
     mask: Source | None = None
 
 
-def find_template(given: Place | PathLike | None, *, download: bool = False) -> Source:
-    """A file, or else a TemplateFlow name; by default, the default template."""
+def find_template(given: Place | ImageLike | None, *, download: bool = False) -> Source:
+    """An image, a file, or else a TemplateFlow name; by default, the default template."""
+    if isinstance(given, SpatialImage):
+        return source_of(given, "template")
     if not given:
         return Source(str(default_template()))
     if not templateflow.is_name(str(given)) or Path(str(given)).is_file():

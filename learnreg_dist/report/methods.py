@@ -4,6 +4,12 @@ from ..methods import table
 from ..methods.citations import YANG
 from ..store.cohort import CohortStore
 
+FITS_PARAGRAPH = (
+    "Each scan with measures was aligned rigidly to its subject's registered scan, by maximising squared correlation in"
+    " small blocks; any other lay where its header put it. That alignment was composed with the subject's"
+    " deformation, and the scan was interpolated once."
+)
+
 _METRICS = {"lncc": "local correlation", "ssd": "squared differences", "mi": "mutual information"}
 
 

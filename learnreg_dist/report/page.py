@@ -19,6 +19,12 @@ MEASURES = (  # name in the store, heading, explanation
     ("sdlogj", "SD log J", "Strength of the deformation: the spread of its log Jacobian determinant"),
     ("least_jacobian", "Least J", "Smallest Jacobian determinant; 0 or less would be a fold"),
 )
+FIT_MEASURES = (
+    ("agreement", "Agreement", "Share of small blocks that match better here than a step away, from 0 to 1"),
+    ("overlap", "Overlap", "Share of the smaller scan's tissue that the other has in view"),
+    ("moved_mm", "Moved, mm", "Mean distance from where the header put it"),
+    ("rotation", "Turned, °", "Rotation from where the header put it"),
+)
 
 
 def render(template: str, path: Path, **context: Any) -> None:
@@ -27,7 +33,9 @@ def render(template: str, path: Path, **context: Any) -> None:
         partial.write_text(environment.get_template(template).render(**context), encoding="utf-8", errors="replace")
 
 
-def write_page(path: Path, rows: Sequence[list[Any]], **context: Any) -> None:
+def write_page(
+    path: Path, rows: Sequence[list[Any]], measures: Sequence[Any] = MEASURES, noun: str = "subject", **context: Any
+) -> None:
     """A row is [id, state, findings, warnings, scan, picture, *measures]; lists keep 100,000 of them small."""
-    data = json.dumps({"measures": MEASURES, "rows": rows}, separators=(",", ":")).replace("<", "\\u003c")
-    render("page.html", path, data=data, **context)
+    data = json.dumps({"measures": measures, "rows": rows, "noun": noun}, separators=(",", ":")).replace("<", "\\u003c")
+    render("page.html", path, data=data, noun=noun, **context)

@@ -154,6 +154,10 @@ class CohortStore:
     def picture(self, subject: str, *, details: bool = False) -> Place:
         return self.report / "pictures" / f"{key_of(subject)}{'-details' * details}.jpg"
 
+    def fits(self, subject: str) -> Place:
+        """The folder that records how the subject's other scans were aligned."""
+        return self.report / "fits" / key_of(subject)
+
     def _document(self, name: str) -> dict[str, str]:
         try:
             return read_json(self.path / name)
@@ -231,6 +235,7 @@ class CohortStore:
     def _erase(self, subject: str) -> None:
         (self._folder(subject) / _METADATA).unlink(missing_ok=True)
         remove(self._folder(subject))
+        remove(self.fits(subject))
         for details in (False, True):
             self.picture(subject, details=details).unlink(missing_ok=True)
 

@@ -10,6 +10,7 @@ from ..errors import ScanError, UsageError
 from ..execution.allocation import available_cores
 from ..execution.executors import FEW, executor_for
 from ..io.arguments import PathLike, paths, require_workers
+from ..io.images import ImageLike
 from ..io.places import local, place
 from ..io.sources import Source
 from ..io.subjects import Subject, find_subjects, with_companions
@@ -38,7 +39,7 @@ _DOCSTRING = """{summary}
         The scans to learn from, as for `register`.
     out : path
         A new folder for the model.
-    template : path, optional
+    template : path or nibabel image, optional
         To which the scans are aligned. By default the 1 mm MNI152 2009a brain.
     settings : {settings}, optional
     workers, address, progress
@@ -114,7 +115,7 @@ def trainer_of(declared: Method) -> Callable[..., TrainedModel]:
         inputs: PathLike | Sequence[PathLike],
         out: PathLike,
         *,
-        template: PathLike | None = None,
+        template: ImageLike | None = None,
         settings: Any = None,
         workers: int | None = None,
         address: str | None = None,

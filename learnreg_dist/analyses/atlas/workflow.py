@@ -12,6 +12,7 @@ from ...cohort.run_config import RunConfig
 from ...errors import LearnregError, UsageError
 from ...execution.executors import Executor, executor_for
 from ...io.arguments import PathLike, paths, require_workers
+from ...io.images import ImageLike
 from ...io.places import local
 from ...io.sources import Source
 from ...io.subjects import Subject, find_subjects
@@ -116,7 +117,7 @@ def atlas(
     inputs: PathLike | Sequence[PathLike],
     out: PathLike,
     *,
-    template: PathLike | None = None,
+    template: ImageLike | None = None,
     settings: Settings | None = None,
     rounds: int = ATLAS_ROUNDS,
     keep_pose: bool = False,
@@ -133,7 +134,7 @@ def atlas(
         The scans, as in `register`.
     out : path
         The folder for ``template.nii.gz`` and the report.
-    template : path, optional
+    template : path or nibabel image, optional
         The image to start from. By default the 1 mm MNI152 2009a brain.
     settings : Settings, optional
         How the scans are registered.

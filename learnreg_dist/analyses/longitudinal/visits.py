@@ -19,7 +19,10 @@ def by_person(subjects: Sequence[Subject], age_unit: str | None) -> dict[str, li
     for subject in subjects:
         people.setdefault(subject.participant, []).append(subject)
     if not any(each.date or each.age for each in subjects):
-        raise UsageError("no visit has a time: give a list with the columns subject, image, person, and date or age")
+        raise UsageError(
+            "no visit has a time: give a list with the columns subject, image, person, and date or age; or a BIDS data"
+            " set whose sessions.tsv files have acq_time or age"
+        )
     if all(len(visits) < 2 for visits in people.values()):
         raise UsageError("nobody has two visits: name each scan's person in the list's `person` column")
     if not age_unit and not any(each.date for each in subjects):

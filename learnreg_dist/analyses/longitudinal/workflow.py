@@ -8,6 +8,7 @@ from ...cohort.templates import read_template
 from ...errors import ScanError
 from ...execution.executors import executor_for
 from ...io.arguments import PathLike, paths, require_workers
+from ...io.images import ImageLike
 from ...io.places import local
 from ...io.sources import Source
 from ...io.subjects import Subject, find_subjects, refuse_clashes
@@ -23,6 +24,7 @@ from ...store.inputs import Checksums
 from ...store.locking import claimed
 from ..results import PICTURED, Analysis, run_each
 from . import AGE_UNITS
+from .sessions import with_session_times
 from .tasks import ENDING, regress_person
 from .visits import by_person, timed
 
@@ -62,7 +64,7 @@ def regress(
     out: PathLike,
     *,
     age_unit: str | None = None,
-    template: PathLike | None = None,
+    template: ImageLike | None = None,
     workers: int | None = None,
     address: str | None = None,
     progress: Progress | None = None,
@@ -74,12 +76,13 @@ def regress(
     Parameters
     ----------
     inputs : path or sequence of paths
-        Lists with the columns ``subject``, ``image``, ``person``, and ``date`` or ``age``.
+        Lists with the columns ``subject``, ``image``, ``person``, and ``date`` or ``age``; or BIDS data sets whose
+        ``sessions.tsv`` files have ``acq_time`` or ``age``.
     out : path
         The folder for the maps, in per cent a year on each first visit's grid, ``change.tsv`` and the report.
     age_unit : {"years", "months", "days"}, optional
         Use the ages, which are in this unit, and not the dates.
-    template : path, optional
+    template : path or nibabel image, optional
         It serves only to find the brain.
     workers, address, progress
         As in `register`.
@@ -96,7 +99,8 @@ def regress(
     out, progress, source = local(out).absolute(), progress or Progress(), find_template(template)
     require_workers(workers)
     require_one_of("age unit", age_unit, (None, *AGE_UNITS))
-    subjects = find_subjects(paths(inputs), progress=progress)
+    subjects, unit = with_session_times(find_subjects(paths(inputs), progress=progress))
+    age_unit = age_unit or (None if any(each.date for each in subjects) else unit)
     people, prepared = by_person(subjects, age_unit), read_template(source)[1]
     refuse_clashes(Subject(person, visits[0].image) for person, visits in people.items())
     describe(out, "Yearly change of volume", "geodesic regression", ("*_desc-yearly_*", _TABLE, "report"))

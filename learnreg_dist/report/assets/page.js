@@ -1,6 +1,6 @@
 "use strict";
 // Ids, paths and messages are the user's data: they reach the page as text nodes, never as markup.
-const { measures, rows } = JSON.parse(document.getElementById("data").textContent);
+const { measures, rows, noun } = JSON.parse(document.getElementById("data").textContent);
 const [ID, STATE, FINDINGS, WARNINGS, SCAN, PICTURE, MEASURES] = [0, 1, 2, 3, 4, 5, 6];
 const STATES = ["failed", "flagged", "pending", "done"];
 const PAGE = 50, BINS = 24;
@@ -24,7 +24,7 @@ function histogram([, heading, explanation], number) {
   const counts = Array(BINS).fill(0);
   for (const value of values) counts[Math.min(BINS - 1, Math.floor((BINS * (value - low)) / (high - low || 1)))]++;
   const bars = counts.map((count) => {
-    const bar = element("div", { title: `${count} subjects` });
+    const bar = element("div", { title: `${count} ${noun}s` });
     bar.style.height = count ? `${Math.max(4, (100 * count) / Math.max(...counts))}%` : "0";
     return bar;
   });
@@ -83,7 +83,7 @@ function openSubject(place) {
   byId("subject-findings").replaceChildren(...[[row[FINDINGS], row[STATE]], [row[WARNINGS], ""]]
     .filter(([text]) => text).map(([text, className]) => element("li", { className }, text)));
   byId("subject-figure").hidden = !row[PICTURE];
-  if (row[PICTURE]) byId("subject-picture").src = pictureOf(byId("show-template").checked ? "template" : row[PICTURE]);
+  if (row[PICTURE]) byId("subject-picture").src = pictureOf(byId("show-template")?.checked ? "template" : row[PICTURE]);
   if (row[PICTURE] && byId("subject-details")) byId("subject-details").src = pictureOf(`${row[PICTURE]}-details`);
   const facts = [["State", row[STATE]], ["Scan", row[SCAN]], ...measures.map(([, name], n) => [name, figures(row[MEASURES + n])])];
   byId("subject-facts").replaceChildren(...facts.filter(([, value]) => value)
@@ -92,11 +92,11 @@ function openSubject(place) {
 }
 
 const counts = STATES.map((state) => [state, rows.filter((row) => row[STATE] === state).length]);
-byId("counts").append(`${rows.length} subjects, worst first: `, ...counts.flatMap(([state, count], place) =>
+byId("counts").append(`${rows.length} ${noun}s, worst first: `, ...counts.flatMap(([state, count], place) =>
   [place ? ", " : "", element("span", { className: count ? state : "" }, `${count} ${state}`)]));
 byId("state").append(...["all", ...STATES].map((state) => new Option(state)));
 byId("distributions").append(...measures.map(histogram));
-byId("headings").append(heading("Subject", ID), heading("State", STATE),
+byId("headings").append(heading(noun[0].toUpperCase() + noun.slice(1), ID), heading("State", STATE),
   ...measures.map(([, name, title], number) => heading(name, MEASURES + number, { title, className: "number" })),
   heading("Findings", FINDINGS), element("th", {}, "Overlay"));
 byId("state").onchange = byId("search").oninput = filter;
@@ -104,7 +104,7 @@ byId("previous").onclick = () => showPage(view.first - PAGE);
 byId("next").onclick = () => showPage(view.first + PAGE);
 byId("subject-previous").onclick = () => openSubject(view.open - 1);
 byId("subject-next").onclick = () => openSubject(view.open + 1);
-byId("show-template").onchange = () => openSubject(view.open);
+byId("show-template")?.addEventListener("change", () => openSubject(view.open));
 byId("subject").onkeydown = ({ key }) => {
   if (key === "ArrowLeft" || key === "ArrowRight") openSubject(view.open + (key === "ArrowLeft" ? -1 : 1));
 };

@@ -5,13 +5,14 @@ import shutil
 import sys
 import tempfile
 
+import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
 from other_formats import BIRTH, NAME, write_by_itk, write_dicom, write_minc
 from phantoms import brain, load, oblique_grid, run, save, subject
 
-from learnreg_dist import ScanError
+from learnreg_dist import ScanError, Settings, UsageError, plan, register
 from learnreg_dist.geometry import Image
 from learnreg_dist.io.headers import read_header
 from learnreg_dist.io.sources import Source, named
@@ -164,3 +165,19 @@ def test_no_name_or_birth_date_reaches_a_store_a_log_or_a_report(tmp_path):
     kept = printed.encode() + b"".join(bytes(path) + path.read_bytes() for path in out.rglob("*") if path.is_file())
     assert not any(word.encode() in kept for word in (*NAME.split("^"), BIRTH))
     assert "--replace" in run(*call, "--contrast", "T2w", status=2).stderr
+
+
+def test_nibabel_images_serve_as_a_template_and_stand_for_their_files(tmp_path):
+    template, scan = brain(8.0), nibabel.load(save(tmp_path / "a.nii", subject(1, 8.0)[0]))
+    in_memory, settings = (
+        nibabel.Nifti1Image(template.values, template.grid.voxel_to_world),
+        Settings(init="none", refine="none"),
+    )
+    assert register(scan, tmp_path / "out", template=in_memory, settings=settings)[0].state == "done"
+    assert (
+        plan([scan], tmp_path / "out", template=save(tmp_path / "t.nii", template), settings=settings)
+        .subjects[0]
+        .finished
+    )
+    with pytest.raises(UsageError, match="save this nibabel image first"):
+        plan(in_memory, tmp_path / "out")

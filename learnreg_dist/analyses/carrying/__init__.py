@@ -1,0 +1,1 @@
+"""Taking a whole cohort's other scans to the template, and an atlas to each subject."""
