@@ -37,8 +37,8 @@ Row = dict[str, Any]
 class Misaligning(Pipeline):
     error = Affine()
 
-    def preprocess(self, scan: Scan) -> Pair:
-        pair = super().preprocess(scan)
+    def preprocess(self, scan: Scan, infer: Any = None) -> Pair:
+        pair = super().preprocess(scan, infer)
         found, affine = pair.alignment, pair.alignment.affine @ self.error
         similarity = affine_similarity(pair.template, found.scan, affine, found.view)
         return replace(pair, alignment=replace(found, affine=affine, similarity=similarity))

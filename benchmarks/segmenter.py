@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import image, labels_of, parser, print_table, spread_out
+from learnreg_dist.methods.anatomy.labelling import expected_values
 
 from learnreg_dist.geometry import Affine, Grid, Image, LabelMap
 from learnreg_dist.geometry.overlap import mean_dice
 from learnreg_dist.io.templates import default_template
 from learnreg_dist.methods.anatomy import embedding, segmenter, view
-from learnreg_dist.methods.anatomy.labelling import expected_values
 from learnreg_dist.methods.anatomy.regions import IDS
 from learnreg_dist.methods.learning.networks import run_network
 from learnreg_dist.methods.momentum import networks

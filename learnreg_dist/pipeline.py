@@ -23,6 +23,7 @@ from .optimisers.features import FeaturePair, Pyramid
 from .optimisers.unfolding import unfolded
 from .preprocessing.affine import MOST_ROTATION_DEGREES
 from .preprocessing.alignment import align
+from .preprocessing.brain_size import scaling, zoomed, zoomed_template, zoomed_warp
 from .preprocessing.field_of_view import FieldOfView
 from .preprocessing.preparation import Template
 from .quality.measures import measure
@@ -30,13 +31,16 @@ from .quality.previews import preview_through
 from .settings import Settings
 from .uncertainty.dropout import mean_and_variance
 
-REVISION = 2
+REVISION = 3
 """Stores record it. A change that moves sound results by over 0.25 mm needs a new one, beside the old.
 
-Revision 1 compares the whole of a template that has a skull, and 2 its brain alone.
+Revision 1 compares the whole of a template that has a skull, and 2 its brain alone. Revision 3 zooms a small brain
+to an adult's size.
 """
 
 INVERTED = "its contrast is the reverse of the template's, as T2's is of T1's, so its intensities were inverted"
+REDRAWN = "its contrast is not the template's, so it was redrawn in the template's from its model-labelled tissues"
+UNRECOGNISED = "the segmenter is unsure of its anatomy or of the template's, so it was matched by intensities alone"
 TURNED = "its header gives it another orientation than the template's, so it was turned"
 
 Timer = Callable[[str], AbstractContextManager[Any]]
@@ -71,6 +75,8 @@ class Registration:
     uncertainty: Uncertainty | None = None
     synthesis: Image | None = None
     """The image that was registered in place of the scan, its standard deviation, and the scan."""
+    recognition: Any = None
+    """What the anatomy stage found in the scan, which its outputs can reuse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +88,8 @@ class PipelineConfig:
     parameters: Parameters
     models: Mapping[str, Model]
     """By role."""
+    zoom: float = 1.0
+    """The stages see the template and the scan this many times larger."""
 
     @property
     def roles(self) -> dict[str, Role]:
@@ -98,6 +106,7 @@ class Pipeline:
 
     def __init__(self, config: PipelineConfig, device: str | None = None) -> None:
         self.config, self.device = config, device
+        self.template = zoomed_template(config.template, config.zoom)
         self.stages = {
             role: imported(use.build)(config.models.get(role), config.parameters) for role, use in config.roles.items()
         }
@@ -117,11 +126,25 @@ class Pipeline:
         networks = self._once(model.checksum, lambda: imported(load)(model, self.device or "cpu"))
         return networks(network, patches, **options)
 
-    def preprocess(self, scan: Scan) -> Pair:
-        template, invert = self.config.template, all(use.inverts_contrast for use in self.config.roles.values())
+    def study(self, infer: Infer) -> Any:
+        """What the anatomy stage makes of the template."""
+        return self._once("anatomy", partial(self.stages["anatomy"].study, self.template, infer))
+
+    def preprocess(self, scan: Scan, infer: Infer | None = None) -> Pair:
+        """With `infer`, the anatomy stage may mend the alignment."""
+        template, zoom = self.template, self.config.zoom
         self.config.require_age(scan.months)
-        alignment = align(template, scan.image, invert_contrast=invert).masking(template, scan.lesion)
-        return Pair(template, alignment.completed(template), scan.months, self.device)
+        invert = all(use.inverts_contrast for use in self.config.roles.values())
+        pair = Pair(
+            template, align(template, zoomed(scan.image, zoom), invert_contrast=invert), scan.months, self.device
+        )
+        if infer:
+            pair = self.stages["anatomy"].mend(pair, self.study(infer), infer)
+        alignment = pair.alignment.masking(template, scan.lesion and zoomed(scan.lesion, zoom))
+        return replace(pair, alignment=alignment.completed(template))
+
+    def recognise(self, infer: Infer, pair: Pair) -> Pair:
+        return self.stages["anatomy"].guide(pair, self.study(infer), infer)
 
     def synthesise(self, infer: Infer, pair: Pair) -> Pair:
         return self.stages["synthesis"].synthesise(pair, infer)
@@ -129,10 +152,13 @@ class Pipeline:
     def features(self, role: str, infer: Infer, pair: Pair | None) -> Pyramid:
         """Of a scan, or of the template."""
         spacings_mm = self.stages["refine"].spacings_mm if "refine" in self.stages else ()
-        extract = partial(self.stages[role].features, self.config.template, pair and pair.alignment, spacings_mm, infer)
+        extract = partial(self.stages[role].features, self.template, pair and pair.alignment, spacings_mm, infer)
         return extract() if pair else self._once(role, extract)
 
-    def predict(self, infer: Infer, pair: Pair, seed: int | None = None) -> Displacement:
+    def predict(self, infer: Infer, pair: Pair, seed: int | None = None) -> Displacement | None:
+        """The networks know adult anatomy, and would mislead a refiner on any other."""
+        if pair.unrecognised and "refine" in self.stages and seed is None:
+            return None
         return self.stages["init"].predict(pair, infer, seed)
 
     def refine(self, pair: Pair, start: Displacement | None) -> Displacement:
@@ -150,17 +176,28 @@ class Pipeline:
             field, uncertainty = unfolded(found.residual), Uncertainty(found.covariance, found.truncation)
         warp = Warp(alignment.affine, field.rounded())
         quality = measure(template, alignment, warp, close_fit="refine" in self.stages or "anatomy" in self.stages)
-        return Registration(
+        if pair.confidence is not None:
+            quality["confidence"] = round(pair.confidence, 5)
+        notes = {
+            INVERTED: alignment.reversed_contrast,
+            REDRAWN: alignment.redrawn,
+            UNRECOGNISED: pair.unrecognised,
+            TURNED: quality["rotation"] > MOST_ROTATION_DEGREES,
+        }
+        shown = alignment.prepared if alignment.redrawn and alignment.prepared else pair.unsynthesised or alignment
+        result = Registration(
             warp,
             scan.image.grid,
             quality,
-            [INVERTED] * alignment.reversed_contrast + [TURNED] * (quality["rotation"] > MOST_ROTATION_DEGREES),
-            preview_through(warp, alignment.view.blanked((pair.unsynthesised or alignment).scan), template.grid),
+            [note for note, holds in notes.items() if holds],
+            preview_through(warp, alignment.view.blanked(shown.scan), template.grid),
             alignment.whole_head,
             alignment.view,
             uncertainty,
             _synthesis_of(pair),
+            pair.recognition,
         )
+        return result if self.config.zoom == 1 else _zoomed(result, 1 / self.config.zoom, means=sampled is not None)
 
     def register(
         self, scan: Scan, infer: Callable[..., np.ndarray] | None = None, timer: Timer | None = None
@@ -176,16 +213,15 @@ class Pipeline:
 
             return graph.add(run, *arguments)
 
-        def with_features(role: str, pair: Any, of: Any) -> Any:
-            fixed, moving = (add(self.features, role, infers[role], each) for each in (None, of))
-            return graph.add(partial(_with_features, role), pair, fixed, moving)
-
-        pair, field, sampled = add(self.preprocess, scan), None, None
+        mending = (
+            None if "synthesis" in self.stages else infers.get("anatomy")
+        )  # a synthesiser must see the scan itself
+        pair, field, sampled = add(self.preprocess, scan, mending), None, None
         if "synthesis" in self.stages:
             pair = add(self.synthesise, infers["synthesis"], pair)
         aligned = pair
         if "anatomy" in self.stages:
-            pair = with_features("anatomy", pair, aligned)
+            pair = add(self.recognise, infers["anatomy"], pair)
         if settings.uncertainty == "dropout":
             samples = [add(self.predict, infers["init"], pair, seed) for seed in range(settings.samples)]
             sampled = graph.add(lambda pair, *fields: mean_and_variance(pair.alignment.affine, *fields), pair, *samples)
@@ -193,14 +229,32 @@ class Pipeline:
         elif "init" in self.stages:
             field = add(self.predict, infers["init"], pair)
         if "features" in self.stages:
-            pair = with_features("features", pair, aligned)
+            fixed, moving = (add(self.features, "features", infers["features"], each) for each in (None, aligned))
+            pair = graph.add(_with_features, pair, fixed, moving)
         if "refine" in self.stages:
             field = add(self.refine, pair, field)
         return graph.compute(add(self.check, scan, pair, field, sampled))
 
 
-def _with_features(role: str, pair: Pair, fixed: Pyramid, moving: Pyramid) -> Pair:
-    return replace(pair, **{role: FeaturePair(fixed, moving)})  # type: ignore[arg-type]
+def _with_features(pair: Pair, fixed: Pyramid, moving: Pyramid) -> Pair:
+    return replace(pair, features=FeaturePair(fixed, moving))
+
+
+def _zoomed(result: Registration, factor: float, *, means: bool) -> Registration:
+    """With `means`, the uncertainty's first three channels are lengths. All others are squared lengths."""
+    warp, uncertainty = zoomed_warp(result.warp, factor), result.uncertainty
+    if uncertainty:
+        image = zoomed(uncertainty.image, factor)
+        factors = np.repeat([factor if means else factor**2, factor**2], 3).reshape(6, 1, 1, 1)
+        uncertainty = replace(uncertainty, image=Image(image.grid, image.values * factors))
+    return replace(
+        result,
+        warp=Warp(warp.affine, warp.residual.rounded()),
+        view=FieldOfView(factor * result.view.through(scaling(1 / factor)).cuts),
+        uncertainty=uncertainty,
+        synthesis=result.synthesis and zoomed(result.synthesis, factor),
+        recognition=None,
+    )
 
 
 def _synthesis_of(pair: Pair) -> Image | None:

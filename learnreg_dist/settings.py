@@ -27,6 +27,9 @@ class Settings(Options):
         ``fast`` is the network's prediction without refinement. The others refine it by Demons.
     init : str or path
         What predicts the deformation: ``bundled``, ``none``, or the folder of a trained model.
+    anatomy : str or path, optional
+        The segmenter whose labels guide the registration: ``bundled``, ``none``, or the folder of a trained one. By
+        default the bundled one, if the model that predicts was trained with a segmenter.
     refine : {"demons", "lddmm", "hammer", "none"}, optional
         Overrides the preset's refiner.
     metric : {"lncc", "ssd", "mi"}
@@ -52,6 +55,7 @@ class Settings(Options):
 
     preset: str = option("balanced", "`fast` is the prediction alone.", choices=PRESETS)
     init: str = option("bundled", "The model that predicts.", model=("bundled", "none"))
+    anatomy: str | None = option(None, "The segmenter whose labels guide it.", model=("bundled", "none"))
     refine: str | None = option(None, "Overrides the preset's refiner.", choices=_refiners)
     metric: str = option("lncc", "What the refiner compares.", choices=METRICS)
     features: str | None = option(None, "Refine on learned features.", model=())

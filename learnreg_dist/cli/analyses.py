@@ -10,6 +10,7 @@ from ..analyses.atlas import ATLAS_ROUNDS
 from ..analyses.longitudinal import AGE_UNITS
 from ..analyses.morphometry import MorphometrySettings
 from ..analyses.segmentation import SegmentationSettings
+from ..errors import UsageError
 from ..settings import Settings
 from .options import Address, Inputs, Interpolation, Store, Subjects, Template, Workers
 from .settings import with_flags_of
@@ -52,18 +53,21 @@ def atlas(
 @with_flags_of(SegmentationSettings)
 def segment(
     out: Store,
-    atlases: Annotated[
-        list[Path], Option(metavar="INPUT...", help="Scans with labels: folders, lists or files.", readable=False)
-    ],
     to: To,
+    atlases: Annotated[
+        list[Path] | None,
+        Option(metavar="INPUT...", help="Scans with labels: folders, lists or files.", readable=False),
+    ] = None,
     more_atlases: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="", readable=False)] = None,
     settings: Any = None,
     subject: Subjects = None,
     workers: Workers = None,
     address: Address = None,
 ) -> None:
-    """Label each registered subject from labelled atlases, and measure its regions."""
-    given = [*atlases, *(more_atlases or ())]
+    """Label each registered subject by the segmenter or from labelled atlases, and measure its regions."""
+    if more_atlases and not atlases:
+        raise UsageError(f"{more_atlases[0]}: if this is an atlas, put --atlases before it")
+    given = [*atlases, *(more_atlases or ())] if atlases else None
     _run("segment", out, given, to, settings=settings, subjects=subject or (), workers=workers, address=address)
 
 

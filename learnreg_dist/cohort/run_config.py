@@ -1,6 +1,6 @@
 """The template, models and schedule of a registration, checked before anything is written."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,11 @@ from ..io.sources import Source
 from ..io.subjects import Subject, without_ages
 from ..io.templates import find_template, fingerprint
 from ..methods import table
+from ..methods.anatomy import METHOD as SEGMENTER
 from ..methods.protocols import Model
 from ..pipeline import REVISION, PipelineConfig
+from ..preprocessing.brain_size import zoom_for, zoomed, zoomed_template
+from ..preprocessing.preparation import FINEST_MM, Template
 from ..presets import Presets, released_model
 from ..settings import Settings
 from ..store.cohort import CohortStore
@@ -38,9 +41,19 @@ def _load_models(settings: Settings, presets: Presets) -> dict[str, Model]:
             )
             loaded = (each for each in models.values() if each.folder == folder.absolute() and each.kind in kinds)
             models[role] = next(loaded, None) or load_model(folder, kinds)
-    if (init := models.get("init")) and init.kind in table.kinds_for("anatomy") and init.config.has_role("anatomy"):
+    init = models.get("init")
+    own = init and init.kind in table.kinds_for("anatomy") and init.config.has_role("anatomy")
+    if init and own:
+        if settings.anatomy not in (None, "none"):
+            raise UsageError(f"{init.folder}: this model needs its own anatomy network, and takes no segmenter")
         models["anatomy"] = init
+    elif (name := settings.anatomy or ("bundled" if init and init.config.wants_segmenter else "none")) != "none":
+        models["anatomy"] = load_model(presets.segmenter if name == "bundled" else local(name), [SEGMENTER.kind])
     return models
+
+
+def _segmenter(models: Mapping[str, Model]) -> str | None:
+    return next((each.checksum for each in models.values() if each.kind == SEGMENTER.kind), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +78,8 @@ class RunConfig:
             )
         presets = Presets.load(recorded["preset_version"] if recorded else None)
         models = _load_models(settings, presets)
-        parameters = presets.parameters(settings, models["init"].checksum if "init" in models else None)
+        predictor = models["init"].checksum if "init" in models else None
+        parameters = presets.parameters(settings, predictor, guided=bool(_segmenter(models)))
         if recorded:
             schedules = {name: recorded.get(name, []) for name in ("schedule", "schedule_for_reversed")}
             parameters = replace(parameters, **schedules)
@@ -77,7 +91,7 @@ class RunConfig:
             raise UsageError(f"{models['init'].folder}: dropout samples a network, and this is a {models['init'].kind}")
         for model in [each for each in models.values() if each.config.own_template]:
             require_own_template(model, source, run.fingerprint)
-        return run._with_brain_alone()
+        return run._with_brain_alone()._at_adult_size()
 
     def _with_brain_alone(self) -> "RunConfig":
         if not (brain := without_skull(self.image, self.pipeline.template)):
@@ -85,6 +99,16 @@ class RunConfig:
         if self.revision < 2 or any(model.config.own_template for model in self.pipeline.models.values()):
             return replace(self, warnings=(SKULL_KEPT,))
         return replace(self, pipeline=replace(self.pipeline, template=brain), warnings=(SKULL_LEFT_OUT,))
+
+    def _at_adult_size(self) -> "RunConfig":
+        """A model that was trained for a cohort knows that cohort's size."""
+        if self.revision < 3 or not all(released_model(each.checksum) for each in self.pipeline.models.values()):
+            return self
+        image = self.pipeline.template.image if SKULL_LEFT_OUT in self.warnings else self.image
+        if (zoom := zoom_for(self.pipeline.template, float(image.grid.spacing.min()))) == 1:
+            return self
+        template = zoomed_template(Template.prepare(zoomed(image, zoom), FINEST_MM), 1 / zoom)
+        return replace(self, pipeline=replace(self.pipeline, template=template, zoom=zoom))
 
     @classmethod
     def for_store(cls, out: Place, template: Place | ImageLike | Source | None, settings: Settings) -> "RunConfig":
@@ -97,8 +121,9 @@ class RunConfig:
 
     def with_template(self, path: Place) -> "RunConfig":
         image, prepared = read_template(path)
-        pipeline = replace(self.pipeline, template=prepared)
-        return replace(self, pipeline=pipeline, template_source=Source(str(path)), image=image)._with_brain_alone()
+        pipeline = replace(self.pipeline, template=prepared, zoom=1.0)
+        run = replace(self, pipeline=pipeline, template_source=Source(str(path)), image=image)
+        return run._with_brain_alone()._at_adult_size()
 
     def subjects(self, found: Iterable[Subject]) -> list[Subject]:
         """An age counts among a subject's inputs only if a model uses it."""
@@ -133,6 +158,7 @@ class RunConfig:
             "preset": settings.preset,
             "model": init.get("checksum"),
             "predictor": None if init.get("kind") == "momentum" else init.get("kind"),
+            "segmenter": _segmenter(self.pipeline.models),
             "synthesis": models.get("synthesis"),
             "weighting": settings.weighting if sampled else None,
             "features": models.get("features"),

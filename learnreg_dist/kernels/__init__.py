@@ -249,3 +249,32 @@ def cast_votes(
         raise ValueError("every voxel needs a row of candidates and one of tallies")
     labels, voxels = np.ascontiguousarray(labels, np.int32).ravel(), np.ascontiguousarray(voxels, np.int64)
     _backend(tallies).cast_votes(labels, _ready(weights.ravel(), None), voxels, shift, candidates, tallies)
+
+
+def classify(
+    candidates: np.ndarray,
+    priors: np.ndarray,
+    at: Positions,
+    values: np.ndarray,
+    means: np.ndarray,
+    sigma: float,
+    table: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bayes' rule at each point, from trilinear priors and a Gaussian likelihood of its value. On the CPU alone.
+
+    `candidates` and `priors` are (X, Y, Z, N): the N likeliest classes of each coarse voxel. `means` and `table` have a
+    row for each class. Gives the likeliest classes, the table's columns weighted by the posteriors, and each class's
+    summed posterior. Beyond the coarse grid all three are 0.
+    """
+    if at.offsets is not None or candidates.max() >= len(means):
+        raise ValueError("the positions must be an affine lattice, and every class needs a mean")
+    table, totals = _ready(table, len(means), table.shape[1]) if table.size else table, np.zeros(len(means))
+    best, expected = np.zeros(at.shape, np.uint8), np.zeros((table.shape[1], *at.shape), np.float32)
+    coarse = (
+        np.ascontiguousarray(candidates, np.uint8),
+        _ready(priors, *candidates.shape),
+        _ready(at.index_matrix, 3, 4),
+    )
+    fine = _ready(values, *at.shape), _ready(means, None), sigma, table.astype(np.float32)
+    _backend(values).classify(*coarse, *fine, best, expected, totals)
+    return best, expected, totals

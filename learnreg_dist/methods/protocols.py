@@ -26,6 +26,10 @@ class ModelConfig:
     def uses_age(self) -> bool:
         return False
 
+    @property
+    def wants_segmenter(self) -> bool:
+        return False
+
     def has_role(self, role: str) -> bool:
         """Of those that its method declares."""
         return True
@@ -58,6 +62,8 @@ class Parameters:
     """The refiner's levels, from coarse to fine."""
     schedule_for_reversed: Sequence[Mapping[str, Any]] = ()
     """For a scan whose contrast was inverted, and so is only roughly the template's."""
+    schedule_for_unrecognised: Sequence[Mapping[str, Any]] = ()
+    """For a scan that the segmenter cannot label, which is refined from its affine as if there were no model."""
     fine_geodesics: int | None = None
     """That a momentum model shoots at each scale but its first. None leaves it to the model."""
 
@@ -72,6 +78,12 @@ class Pair:
     device: str | None = None
     """Where the kernels run: None is numba, anything else a torch device."""
     anatomy: FeaturePair | None = None
+    recognition: Any = None
+    """What the anatomy stage found in the scan, in its method's own terms."""
+    confidence: float | None = None
+    """That stage's own, from 0 to 1, if it has one."""
+    unrecognised: bool = False
+    """Whether that stage was too unsure to give an anatomy term."""
     features: FeaturePair | None = None
     unsynthesised: Alignment | None = None
     spread: Image | None = None
@@ -97,6 +109,17 @@ class Infer(Protocol):
 
 class Synthesiser(Protocol):
     def synthesise(self, pair: Pair, infer: Infer) -> Pair: ...
+
+
+class Recogniser(Protocol):
+    def study(self, template: Template, infer: Infer) -> Any:
+        """Once for each template. The result is the `known` of the other two."""
+
+    def mend(self, pair: Pair, known: Any, infer: Infer) -> Pair:
+        """Improve the alignment, before anything depends on it."""
+
+    def guide(self, pair: Pair, known: Any, infer: Infer) -> Pair:
+        """Add the anatomy term."""
 
 
 class FeatureExtractor(Protocol):

@@ -48,7 +48,7 @@ class TrainingData:
     space: str
     fingerprint: str
     load_model: Callable[[str, str], Model]
-    """From `bundled` or a folder, and the kind. The model must serve this template."""
+    """From `bundled`, a released checksum or a folder, and the kind. The model must serve this template."""
     progress: Progress
 
 

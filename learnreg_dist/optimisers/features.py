@@ -1,6 +1,6 @@
 """Channels that a model computed for both images: label embeddings, or learned features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..geometry import Affine, Grid, Image
 from ..kernels.metrics import SquaredDifference
@@ -22,6 +22,8 @@ class FeaturePair:
 
     fixed: Pyramid
     moving: Pyramid
+    weight: float = field(default=1.0, kw_only=True)
+    """Of their squared difference."""
 
     def on(self, grid: Grid) -> tuple[Image, Image]:
         """The template's on a grid, and the subject's with about as much detail."""
@@ -31,5 +33,5 @@ class FeaturePair:
     def match(
         self, grid: Grid, device: str | None = None, weight: float = 1.0, weight_mask: WeightMask | None = None
     ) -> ImageMatch:
-        metric = SquaredDifference(sigma=weight**-0.5)
+        metric = SquaredDifference(sigma=(weight * self.weight) ** -0.5)
         return ImageMatch(*self.on(grid), Affine(), metric, device=device, weight_mask=weight_mask)

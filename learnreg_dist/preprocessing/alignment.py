@@ -7,10 +7,10 @@ import numpy as np
 from .. import kernels
 from ..errors import ScanError
 from ..geometry import Affine, Image, LabelMap, Warp
-from .affine import require_upright
+from .affine import AffineFit, require_upright
 from .contrast import is_reversed, reversed_contrast
 from .field_of_view import FieldOfView, find_field_of_view
-from .pose_search import fit_affine
+from .pose_search import fit_affine, refit_affine
 from .preparation import BRIGHTEST, Template, bright_level, prepare_scan
 from .weight_mask import WeightMask
 
@@ -23,6 +23,14 @@ _SCALP_BRIGHTNESS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
+class PreparedScan:
+    """In its own contrast, with every plane that may cut it."""
+
+    scan: Image
+    view: FieldOfView
+
+
+@dataclass(frozen=True, eq=False)
 class Alignment:
     scan: Image
     affine: Affine
@@ -32,6 +40,9 @@ class Alignment:
     reversed_contrast: bool
     weight_mask: WeightMask | None = None
     view: FieldOfView = field(default_factory=FieldOfView)
+    prepared: PreparedScan | None = None
+    redrawn: bool = False
+    """Whether `scan` was drawn from labels, in the template's contrast."""
 
     def brain_of(self, template: Template, view: Image) -> Image:
         """A view of the scan in template space, without most of its skull and scalp."""
@@ -103,20 +114,33 @@ def brain_within(template: Template, head: Image, warp: Warp) -> Image:
     return Image(head.grid, head.values * inside.values)
 
 
-def align(template: Template, scan: Image, *, invert_contrast: bool = True) -> Alignment:
-    """Without `invert_contrast`, a contrast that is the template's reversed is left so."""
-    as_read, scan = scan.grid, prepare_scan(scan, template.spacing)
-    view, spacing = find_field_of_view(scan, as_read), template.usable_spacing(_SURVEY_MM)
-    fit = fit_affine(template, scan, view)
-    if reverse := invert_contrast and is_reversed(template, scan, fit.template_to_subject, fit.view):
-        scan = reversed_contrast(template, scan, fit.template_to_subject, fit.view)
-        fit = fit_affine(template, scan, view)
-    scan = _without_bias(template, scan, fit.template_to_subject, spacing)
+def _has_scalp(template: Template, scan: Image, fit: AffineFit) -> bool:
+    spacing = template.usable_spacing(_SURVEY_MM)
     scalp = template.brain(spacing, _SCALP_MM[1]) - template.brain(spacing, _SCALP_MM[0])
     around = scan.resampled(template.at(spacing).grid, fit.template_to_subject).values
     scalp *= fit.view.through(fit.template_to_subject).weights(template.at(spacing).grid)
-    whole_head = bool((around * scalp).sum() > _SCALP_BRIGHTNESS * scalp.sum() + 1)
-    return Alignment(scan, fit.template_to_subject, fit.similarity, whole_head, reverse, view=fit.view)
+    return bool((around * scalp).sum() > _SCALP_BRIGHTNESS * scalp.sum() + 1)
+
+
+def align(template: Template, scan: Image, *, invert_contrast: bool = True) -> Alignment:
+    """Without `invert_contrast`, a contrast that is the template's reversed is left so."""
+    as_read, scan = scan.grid, prepare_scan(scan, template.spacing)
+    prepared = PreparedScan(scan, find_field_of_view(scan, as_read))
+    fit = fit_affine(template, scan, prepared.view)
+    if reverse := invert_contrast and is_reversed(template, scan, fit.template_to_subject, fit.view):
+        scan = reversed_contrast(template, scan, fit.template_to_subject, fit.view)
+        fit = fit_affine(template, scan, prepared.view)
+    scan = _without_bias(template, scan, fit.template_to_subject, template.usable_spacing(_SURVEY_MM))
+    head = _has_scalp(template, scan, fit)
+    return Alignment(scan, fit.template_to_subject, fit.similarity, head, reverse, view=fit.view, prepared=prepared)
+
+
+def realigned(template: Template, prepared: PreparedScan, brain: Image, start: Affine, *, redrawn: bool) -> Alignment:
+    """`align`, for a brain that was taken or drawn from the scan, and from an affine that is about right."""
+    fit = refit_affine(template, brain, prepared.view, start)
+    brain = _without_bias(template, brain, fit.template_to_subject, template.usable_spacing(_SURVEY_MM))
+    found = fit.template_to_subject, fit.similarity, _has_scalp(template, prepared.scan, fit)
+    return Alignment(brain, *found, reversed_contrast=False, view=fit.view, prepared=prepared, redrawn=redrawn)
 
 
 def align_for_training(template: Template, scan: Image, least: float, *, invert_contrast: bool = True) -> Alignment:

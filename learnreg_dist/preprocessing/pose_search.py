@@ -102,3 +102,10 @@ def fit_affine(template: Template, scan: Image, view: FieldOfView | None = None)
         return whole
     cut = _Search(template, scan, view).in_any_pose()
     return cut if _LEAST_IN_VIEW < share_in_view(template, view, cut.template_to_subject) < 1 - _LEAST_LOSS else whole
+
+
+def refit_affine(template: Template, scan: Image, view: FieldOfView, start: Affine) -> AffineFit:
+    """From a start that needs no search."""
+    if share_in_view(template, view, start) > 1 - _LEAST_LOSS:
+        view = FieldOfView()
+    return AffineLevel(template, scan.coarsened(template.usable_spacing(FINE_MM) * 0.75), FINE_MM, view).fit(start, 30)

@@ -38,11 +38,16 @@ class Presets:
     def bundled(self) -> Path:
         return FOLDER / "weights" / self.data["model"][:12]
 
+    @property
+    def segmenter(self) -> Path:
+        """Version 1 has none of its own."""
+        return FOLDER / "weights" / (self.data.get("segmenter") or Presets.load().data["segmenter"])[:12]
+
     def refiner_cost(self, settings: Settings) -> float:
         return self.data["presets"][settings.preset].get("refiner_cost", 1.0)
 
-    def parameters(self, settings: Settings, model: str | None) -> Parameters:
-        """`model` is the checksum of the model that predicts."""
+    def parameters(self, settings: Settings, model: str | None, *, guided: bool = False) -> Parameters:
+        """`model` is the checksum of the model that predicts, and `guided` says whether there is a segmenter."""
         preset, refiner = self.data["presets"][settings.preset], settings.refiner
         schedules = (self.data["schedules"] | preset.get("schedules", {})).get(refiner, {})
 
@@ -50,15 +55,18 @@ class Presets:
             return [self.data["levels"][refiner] | level for level in schedules.get(name, ())]
 
         if settings.metric != "lncc" or settings.features:
-            special = "other_metrics"
+            special = plain = "other_metrics"
+        elif model == self.data["model"] and guided == ("segmenter" in self.data):
+            special, plain = "after_bundled", "default"
         else:
-            special = "after_bundled" if model == self.data["model"] else "default"
+            special, plain = "guided" if guided else "default", "default"
         return Parameters(
             metric=settings.metric,
             samples=settings.samples,
             weighting=settings.weighting,
             schedule=levels(special) or levels("default"),
             schedule_for_reversed=levels("inverted"),
+            schedule_for_unrecognised=levels(plain),
             # A refiner does the work of a model's finer scales better, and sooner.
             fine_geodesics=preset.get("fine_geodesics") if refiner == "none" else 0,
         )

@@ -32,12 +32,12 @@ T1_LEVELS = np.array([0.25, 0.65, 1.0])
 
 SEQUENCES = {  # the ranges of fluid and of white matter, where grey matter is 1
     "T1": ((0.05, 0.6), (1.12, 1.9)),
-    "T2": ((1.4, 3.2), (0.58, 0.9)),
-    "FLAIR": ((0.03, 0.5), (0.68, 1.04)),
+    "T2": ((1.4, 3.6), (0.58, 0.9)),
+    "FLAIR": ((0.03, 0.5), (0.7, 1.18)),
     "PD": ((0.85, 1.4), (0.7, 0.92)),
     "any": ((0.0, 2.5), (0.3, 2.0)),
 }
-_SHARES = 0.1, 0.37, 0.31, 0.1, 0.12
+_SHARES = 0.08, 0.37, 0.4, 0.07, 0.08
 _WHITENESS = np.array([0, 0, 0, 0, 0, 0.25, 0.55, 0.85, 1])  # of each tissue, from grey matter's 0
 _UNEVENNESS = np.array([0, 0.12, 0.08, 0.03, 0.06, 0.08, 0.07, 0.14, 0.02])
 _TABLE_STEP, _TABLE_SIZE = 1 / 256, 640
@@ -67,6 +67,12 @@ class Contrast:
         sequence = sequence or str(random.choice(list(SEQUENCES), p=_SHARES))
         fluid, white = (random.uniform(*bounds) for bounds in SEQUENCES[sequence])
         return cls(sequence, fluid, white if abs(white - 1) + abs(fluid - 1) > 0.2 else 0.8)
+
+    def lesion_level(self, random: Generator) -> float:
+        """Lesions of the white matter are dark in T1, and bright in the other sequences."""
+        if self.sequence == "T1" or (self.sequence == "any" and self.white > 1):
+            return random.uniform(0.5, 1.1)
+        return max(self.white, 1) * random.uniform(1.05, 1.9)
 
     def of_brain(self, t1: np.ndarray) -> np.ndarray:
         """The new intensity of brain tissue that has this one in the T1 scan. What is darker than fluid is bone."""
@@ -106,6 +112,7 @@ def _outer_tissues(t1: np.ndarray, brightest: float, random: Generator) -> np.nd
 def with_white_matter_lesions(values: np.ndarray, tissues: np.ndarray, level: float, random: Generator) -> np.ndarray:
     """Spots of this intensity in the white matter, most of them beside the ventricles."""
     odds = smooth_noise(values.shape, random.uniform(2, 5), random)
-    odds += np.float32(random.uniform(0, 10)) * _blurred(tissues == Tissue.VENTRICLE, 2.0)
+    reach = random.uniform(1.5, 4)  # in age they run together, far into the white matter
+    odds += np.float32(random.uniform(0, 6) * reach) * _blurred(tissues == Tissue.VENTRICLE, reach)
     share = _blurred((odds > random.uniform(1.1, 2.2)) & (tissues == Tissue.WHITE), random.uniform(0.4, 0.9))
     return values + share * (np.float32(level) - values)

@@ -19,7 +19,7 @@ from ..methods import table
 from ..methods.declaration import Method, imported
 from ..methods.protocols import Model
 from ..methods.trainers import Trained, Trainer, TrainingData
-from ..presets import Presets
+from ..presets import Presets, released_model
 from ..progress import Progress
 from ..store.documents import as_json, differences, remove
 from ..store.inputs import Checksums
@@ -70,7 +70,8 @@ def _training_data(subjects: list[Subject], source: Source, progress: Progress) 
     voxels = fingerprint(image)
 
     def load(name: str, kind: str) -> Model:
-        model = load_model(Presets.load().bundled if name == "bundled" else local(name), [kind])
+        bundled = Presets.load().segmenter if kind == "anatomy" else Presets.load().bundled
+        model = load_model(bundled if name == "bundled" else released_model(name) or local(name), [kind])
         return require_own_template(model, path, voxels)
 
     def with_labels() -> SubjectFiles:

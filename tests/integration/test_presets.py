@@ -1,6 +1,5 @@
 """Each preset, and each part of the bundled model, against the same run without it."""
 
-from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -11,7 +10,6 @@ from learnreg_dist.geometry import Image, Warp
 from learnreg_dist.geometry.overlap import mean_dice
 from learnreg_dist.io.sources import Source
 from learnreg_dist.io.volumes import read_labels
-from learnreg_dist.optimisers.features import FeaturePair
 from learnreg_dist.pipeline import Scan
 from learnreg_dist.quality.flags import own_reasons
 from learnreg_dist.store.cohort import CohortStore
@@ -61,7 +59,7 @@ def dice(default):
     scan = Scan(load(YOUNG))
     result, plain, infer = default.register(scan), default.preprocess(scan), partial(default.infer, "anatomy")
     assert not own_reasons(result.quality)
-    guided = replace(plain, anatomy=FeaturePair(*(default.features("anatomy", infer, each) for each in (None, plain))))
+    guided = default.recognise(infer, plain)
     alone, anatomy = (Warp(plain.alignment.affine, default.refine(each, None)) for each in (plain, guided))
     return {"alone": dice_of(alone, YOUNG), "anatomy": dice_of(anatomy, YOUNG), "whole": dice_of(result.warp, YOUNG)}
 

@@ -16,6 +16,8 @@ class MorphometrySettings(Options):
         Columns of the covariates whose effects are mapped. With none named, the model has and tests them all.
     adjust : sequence of str
         Columns that are in the model, and are not tested.
+    icv : bool
+        Whether the model allows for each scan's intracranial volume, as the segmenter measures it.
     categorical : sequence of str
         Columns whose numbers are codes of groups. Text always is.
     map : {"jacobian", "scan"}
@@ -34,6 +36,7 @@ class MorphometrySettings(Options):
 
     test: tuple[str, ...] = option((), "Map this column's effect. By default, every column's.")
     adjust: tuple[str, ...] = option((), "Allow for this column, without a map.")
+    icv: bool = option(False, "Allow for the intracranial volume, which the segmenter measures.")
     categorical: tuple[str, ...] = option((), "This column's numbers are codes of groups.")
     map: str = option("jacobian", "What the model explains.", choices=("jacobian", "scan"))
     absolute: bool = option(False, "Keep the size of the brain in the Jacobians.")

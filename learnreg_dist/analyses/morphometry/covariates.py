@@ -145,20 +145,21 @@ class Covariates:
             )
         return term
 
-    def terms(self, subjects: Sequence[str]) -> list[Term]:
-        """For subjects that lack nothing."""
+    def terms(self, subjects: Sequence[str], measured: Sequence[Term] = ()) -> list[Term]:
+        """For subjects that lack nothing. `measured` are further terms, which are not from the table."""
         if len(subjects) < len(self.names) + 1 + _LEAST_FREEDOM:
             raise UsageError(
                 f"{self.path}: {len(subjects)} subjects are too few for a model of {', '.join(self.names)}"
             )
         terms = [self._term(name, [self.rows[subject] for subject in subjects]) for name in self.names]
+        terms += measured
         matrix = np.hstack([term.columns for term in terms])
         if len(subjects) < matrix.shape[1] + 1 + _LEAST_FREEDOM:
             raise UsageError(f"{self.path}: {len(subjects)} subjects are too few for {matrix.shape[1]} regressors")
         values, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(matrix.T)))
         involved = np.abs(directions[:, values < 1e-6]).sum(1) > 0.01  # rounded copies count too
         if involved.any():
-            owners = np.repeat(self.names, [term.columns.shape[1] for term in terms])
+            owners = np.repeat([term.name for term in terms], [term.columns.shape[1] for term in terms])
             culprits = ", ".join(dict.fromkeys(owners[involved]))
             raise UsageError(f"{self.path}: the columns {culprits} are collinear; leave one of them out")
         return terms

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ...cohort.anatomy import INTRACRANIAL, Labeller
 from ...cohort.arrays import SubjectMaps
+from ...errors import ScanError
 from ...execution.executors import Executor
 from ...execution.reductions import Moments, Tell, moments, stacked, windows
 from ...geometry import Grid, Image
@@ -34,6 +36,8 @@ class Maps:
     settings: MorphometrySettings
     matrix: Path
     """Where the rows go: (subjects, voxels of the mask), as raw float32."""
+    labeller: Labeller | None = None
+    """To measure intracranial volumes."""
 
     @property
     def model_grid(self) -> Grid:
@@ -44,6 +48,11 @@ class Maps:
         return self.template.brain(self.template.usable_spacing(self.settings.spacing_mm)) > 0.99
 
     def _read(self, subject: str) -> Iterator[tuple[str, np.ndarray]]:
+        if self.labeller:
+            anatomy = self.labeller.label_subject(self.store, subject)
+            if anatomy.doubt:
+                raise ScanError(f"it has no intracranial volume: {anatomy.doubt}")
+            yield INTRACRANIAL, np.array(anatomy.volumes_mm3[INTRACRANIAL])
         maps = SubjectMaps(self.store, subject, self.template.grid)
         yield "jacobian", maps.log_jacobian(relative=not self.settings.absolute)
         source = subject_of(self.store.finished(subject))
@@ -66,9 +75,12 @@ class Maps:
 
     def moments(
         self, executor: Executor, subjects: Sequence[str], with_rows: bool, tell: Tell
-    ) -> tuple[dict[str, Moments], dict[str, str], list[str]]:
-        """The moments, the failures, and the subjects that have the map that the model explains."""
-        mask, mapped = self.mask, list[str]()
+    ) -> tuple[dict[str, Moments], dict[str, str], dict[str, float | None]]:
+        """The moments, the failures, and the subjects that have the map that the model explains.
+
+        Each of those has its intracranial volume in mm³, if that is measured.
+        """
+        mask, mapped = self.mask, dict[str, float | None]()
 
         def read(subject: str) -> Iterator[tuple[str, np.ndarray]]:
             for name, values in self._read(subject):
@@ -80,7 +92,7 @@ class Maps:
             if "row" in arrays:
                 file.write(arrays["row"].tobytes())
             if (self.settings.map if with_rows else "jacobian") in arrays:
-                mapped.append(subject)
+                mapped[subject] = float(arrays[INTRACRANIAL]) if self.labeller else None
 
         shapes = dict.fromkeys(("jacobian", "scan"), self.template.grid.shape)
         with self.matrix.open("wb") as file:

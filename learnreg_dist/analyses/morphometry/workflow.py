@@ -1,6 +1,6 @@
 """Population maps: means and variances, and a linear model at each voxel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ... import kernels
+from ...cohort.anatomy import Labeller
 from ...cohort.arrays import flagged, unfinished
 from ...cohort.status import statuses
 from ...cohort.templates import template_of
@@ -30,6 +31,7 @@ from .maps import Maps
 from .outputs import Outputs, file_stems
 
 _SUMMARY = "morphometry.json"
+_ICV = "the model-labelled intracranial volume"
 _FEWEST_PEOPLE = 6  # the signs of five can be flipped in only 16 ways that differ
 
 
@@ -53,7 +55,7 @@ def _designs(
 ) -> tuple[list[tuple[Term, Design]], list[str]]:
     """Of the terms that are tested; and warnings."""
     designs, warnings = [], []
-    for term in [term for term in terms if not test or term.name in map(str.lower, test)]:
+    for term in [term for term in terms if term.name in (map(str.lower, test) if test else table.names)]:
         others = [np.ones((len(people), 1)), *(each.columns for each in terms if each is not term)]
         design = Design(term.columns, np.hstack(others), people)
         lone = f"{term.name} cannot be tested: one person alone decides its effect, as in a group of one"
@@ -69,11 +71,18 @@ def _designs(
 
 
 def _test(
-    executor: Executor, outputs: Outputs, table: Covariates, subjects: list[str], people: list[int], progress: Progress
+    executor: Executor,
+    outputs: Outputs,
+    table: Covariates,
+    subjects: dict[str, float | None],
+    people: list[int],
+    progress: Progress,
 ) -> dict[str, float]:
-    """The significant volume of each tested covariate."""
-    terms, volumes = table.terms(subjects), {}
-    designs, warnings = _designs(table, terms, people, outputs.maps.settings.test)
+    """The significant volume of each tested covariate. `subjects` gives their intracranial volumes."""
+    settings, volumes = outputs.maps.settings, {}
+    measured = [Term(_ICV, np.array(list(subjects.values()))[:, None] / 1e6, [])] if settings.icv else []
+    terms = table.terms(list(subjects), measured)
+    designs, warnings = _designs(table, terms, people, settings.test)
     outputs.methods(terms, people)
     for warning in warnings:
         outputs.warn(warning)
@@ -121,7 +130,7 @@ def morphometry(
     store, to, progress = CohortStore.open(place(out)), local(to).absolute(), progress or Progress()
     settings, rows = settings or MorphometrySettings(), statuses(store)
     require_workers(workers)
-    if not covariates and (settings.test or settings.adjust):
+    if not covariates and (settings.test or settings.adjust or settings.icv):
         raise UsageError("a test needs a table of covariates")
     if not is_vacant(to) and not (to / _SUMMARY).exists():
         raise UsageError(f"{to}: is neither an empty folder nor an earlier morphometry")
@@ -148,7 +157,9 @@ def morphometry(
         _designs(table, table.terms(subjects), [people[each] for each in subjects], settings.test)  # errors come first
 
     kernels.load()
-    maps = Maps(store, template_of(store), settings, to / ".values" / "rows")
+    template = template_of(store)
+    labeller = Labeller.for_store(store, template) if settings.icv else None
+    maps = Maps(store, template, settings, to / ".values" / "rows", labeller)
     with claimed(to), ExitStack() as stack:
         maps.matrix.parent.mkdir(exist_ok=True)
         stack.callback(remove, maps.matrix.parent)
@@ -171,8 +182,10 @@ def morphometry(
         outputs.gallery.tabulate(
             "Left out of the scans' mean and variance only", ("Subject", "Why"), list(no_scan.items())
         )
-        cells = ([row.subject, absent.get(row.subject), no_scan.get(row.subject)] for row in rows)
-        write_table(to / "subjects.tsv", ("subject", "left_out_because", "only_jacobian_because"), cells)
+        columns: dict[str, Mapping[str, object]] = {"left_out_because": absent, "only_jacobian_because": no_scan}
+        columns |= {"intracranial_mm3": mapped} if settings.icv else {}
+        cells = ([row.subject, *(each.get(row.subject) for each in columns.values())] for row in rows)
+        write_table(to / "subjects.tsv", ("subject", *columns), cells)
         summary = {
             "software": SOFTWARE,
             "settings": asdict(settings),

@@ -1,4 +1,4 @@
-"""Multi-atlas segmentation."""
+"""Segmentation, by the segmenter or by several atlases."""
 
 from dataclasses import dataclass
 

@@ -61,7 +61,8 @@ def _model_for(store: CohortStore, role: str, atlases: list[Subject]) -> str:
 def run_config_for(store: CohortStore, template: Path, atlases: list[Subject]) -> tuple[RunConfig, list[str]]:
     """The store's own, without uncertainty; and a warning for each model that the atlases must do without."""
     recorded, folders, warnings = store.settings, {}, []
-    for role in [role for role in ("init", "synthesis", "features") if role in store.models]:
+    roles = "init", "synthesis", "features", *["anatomy"] * bool(recorded.get("segmenter"))
+    for role in [role for role in roles if role in store.models]:
         try:
             folders[role] = _model_for(store, role, atlases)
         except LearnregError as error:
@@ -71,6 +72,7 @@ def run_config_for(store: CohortStore, template: Path, atlases: list[Subject]) -
     settings = Settings(
         preset=recorded["preset"],
         init=folders.get("init", "none"),
+        anatomy=folders.get("anatomy", "none"),
         refine=recorded["refine"],
         metric=recorded["metric"],
         features=folders.get("features"),

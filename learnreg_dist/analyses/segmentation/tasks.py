@@ -77,6 +77,18 @@ class Segmenter:
     """Of all the atlases. The first is 0."""
     settings: SegmentationSettings
 
+    @property
+    def columns(self) -> list[str]:
+        return [str(id) for id in self.ids[1:]]
+
+    @property
+    def method(self) -> str:
+        return (
+            f"{len(self.atlases)} atlases with {len(self.ids) - 1} regions were carried to each subject through the"
+            f" template{', and refined by Demons' * self.settings.refine}. Their labels were fused by"
+            f" {'majority vote' if self.settings.fusion == 'majority' else 'local patch similarity'}."
+        )
+
     def target_of(self, subject: str) -> tuple[Target, Grid]:
         record, warp = self.store.finished(subject), self.store.warp(subject)
         source = subject_of(record)
@@ -105,6 +117,4 @@ class Segmenter:
         volumes = np.bincount(found.labels.ravel(), minlength=len(self.ids)) * abs(
             np.linalg.det(found.grid.to_world.linear)
         )
-        result.finish(
-            VolumesInCubicMillimetres=dict(zip(map(str, self.ids[1:]), volumes[1:].round(2).tolist(), strict=True))
-        )
+        result.finish(VolumesInCubicMillimetres=dict(zip(self.columns, volumes[1:].round(2).tolist(), strict=True)))

@@ -11,6 +11,7 @@ from .differences import (
 )
 from .filtering import convolve, local_correlation
 from .inverting import invert
+from .posteriors import classify
 from .sampling import compose, label_match, nearest_voxels, sample, sample_gradient, splat
 from .trees import descend_trees
 from .voting import cast_votes
@@ -18,6 +19,7 @@ from .voting import cast_votes
 __all__ = [
     "accumulate",
     "cast_votes",
+    "classify",
     "compose",
     "convolve",
     "descend_trees",

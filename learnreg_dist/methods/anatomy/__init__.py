@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ...errors import UsageError
 from ...options import option
 from ..citations import BILLOT
-from ..declaration import Method, NetworkSettings
+from ..declaration import Method, NetworkSettings, Role
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class AnatomySettings(NetworkSettings):
     """
 
     minutes: float = option(60.0, "Time to spend.")
-    start: str | None = option(None, "Train this model further.", model=())
+    start: str | None = option(None, "Train this model further.", model=("bundled",))
     width: int | None = option(None, "Channels in the first layer.")
     depths: tuple[int, ...] | None = option(None, "Blocks at 4, 8, 16, 8 and 4 mm. With --start, blocks may be added.")
     box: int = option(48, "Side, in voxels of 2 mm, of the part of a head that a step learns from.")
@@ -32,9 +32,19 @@ METHOD = Method(
     kind="anatomy",
     summary="Learn to name the regions of a head in any contrast, from T1 scans with MUSE labels.",
     citation=BILLOT,
+    roles={
+        "anatomy": Role(
+            build=f"{__name__}.recogniser:SegmenterRecogniser",
+            sentence="A segmentation network (model {model}), trained on real and synthetic contrasts {cite}, labelled"
+            " the scan and the template. The labels checked the affine, and their embeddings were matched beside the"
+            " images. A scan of another contrast than the template's was redrawn in the template's from its labels.",
+            seconds=1.0,
+        )
+    },
     config=f"{__name__}.config:SegmenterConfig",
     loader=f"{__name__}.segmenter:load",
     settings=AnatomySettings,
     trainer=f"{__name__}.training:AnatomyTrainer",
     precision="float16",
+    usage="--anatomy {}",
 )

@@ -66,7 +66,7 @@ def classes_of(labels: np.ndarray, regions: np.ndarray) -> np.ndarray:
     return np.where(regions[places] == labels, places + 1, 0)
 
 
-def choose_embedding(maps: Iterable[LabelMap], regions: np.ndarray) -> np.ndarray:
+def choose_embedding(maps: Iterable[LabelMap], regions: np.ndarray, size: int = EMBEDDING_SIZE) -> np.ndarray:
     """A unit vector for each class, such that those of regions that touch are near right angles. Class 0 gets 0."""
     touching = np.zeros((len(regions) + 1,) * 2)
     for each in maps:
@@ -77,7 +77,7 @@ def choose_embedding(maps: Iterable[LabelMap], regions: np.ndarray) -> np.ndarra
     weights = np.sqrt(touching + touching.T)[1:, 1:] * (1 - np.eye(len(regions)))
 
     def unit(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        vectors = flat.reshape(-1, EMBEDDING_SIZE)
+        vectors = flat.reshape(-1, size)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
         return vectors / lengths, lengths
 
@@ -87,6 +87,6 @@ def choose_embedding(maps: Iterable[LabelMap], regions: np.ndarray) -> np.ndarra
         by_units = 4 * (weights * cosines) @ units
         return (weights * cosines**2).sum(), ((by_units - units * (by_units * units).sum(1)[:, None]) / lengths).ravel()
 
-    start = np.random.default_rng(0).standard_normal(len(regions) * EMBEDDING_SIZE)
+    start = np.random.default_rng(0).standard_normal(len(regions) * size)
     found = scipy.optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 300}).x
-    return np.vstack([np.zeros(EMBEDDING_SIZE), unit(found)[0]]).astype(np.float32)
+    return np.vstack([np.zeros(size), unit(found)[0]]).astype(np.float32)

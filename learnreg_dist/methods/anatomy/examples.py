@@ -22,7 +22,7 @@ from .view import SPACING_MM, STANDARD_SPREAD_MM, brain_level, view_grid
 # Shares of the examples.
 _REAL, _STRIPPED, _CEREBRUM_ALONE = 0.5, 0.55, 0.08
 _POOR_AFFINES, _BENT, _LARGE_VENTRICLES = 0.1, 0.7, 0.25
-_THICK_REAL, _THICK_DRAWN, _CUT, _SPOTTED, _TUMOURS = 0.1, 0.35, 0.12, 0.3, 0.06
+_THICK_REAL, _THICK_DRAWN, _CUT, _SPOTTED, _TUMOURS = 0.1, 0.3, 0.12, 0.55, 0.06
 
 _TILT = np.array([0.11, 0.045, 0.045])  # radians; templates differ most in pitch
 _SHARPENING = 0.5  # undoes about as much blur as trilinear interpolation adds
@@ -141,17 +141,24 @@ def _brain_mask(classes: np.ndarray, random: Generator) -> np.ndarray:
     return tissue | (kernels.smooth(tissue[None], random.uniform(0.6, 1.6))[0] > random.uniform(0.2, 0.7))
 
 
+def _withered(t1: np.ndarray, random: Generator) -> np.ndarray:
+    """With more or less fluid in the voxels that hold some, as atrophy and a blurred sequence leave the sulci."""
+    fluid, grey, _ = T1_LEVELS
+    middle = fluid + (grey - fluid) * random.uniform(0.3, 0.8)
+    return looked_up(t1, [0, fluid, middle, grey, 2.5], [0, fluid, (fluid + grey) / 2, grey, 2.5])
+
+
 def _appearance(head: Head, t1: Image, tissues: np.ndarray, contrast: Contrast | None, random: Generator) -> np.ndarray:
     """The head in a contrast, or in its own with another tone curve, scaled as `view.brain_level` would."""
     if contrast:
-        values, sample = contrast.draw(t1.values, tissues, random), contrast.of_brain(head.sample)
-        lesion = random.uniform(0.5, 1.1) if contrast.white > 1 else random.uniform(1.1, 1.9)
+        values, sample = contrast.draw(_withered(t1.values, random), tissues, random), contrast.of_brain(head.sample)
+        lesion = contrast.lesion_level(random)
     else:
         steps = np.diff([0, *head.levels, 2.5]) * np.exp(random.normal([-0.3, 0, 0, 0], [0.4, 0.15, 0.22, 0.3]))
         knots, levels = [0, *T1_LEVELS, 2.5], np.cumsum([0, *steps])
         values, sample = looked_up(t1.values, knots, levels), looked_up(head.sample, knots, levels)
         lesion = levels[2] * random.uniform(0.6, 1.1)
-    if random.random() < _SPOTTED * (1 if contrast else 0.4):
+    if random.random() < _SPOTTED * (1 if contrast else 0.3):
         values = with_white_matter_lesions(values, tissues, lesion, random)
     if random.random() < _TUMOURS:
         inside = tissues > Tissue.FLUID

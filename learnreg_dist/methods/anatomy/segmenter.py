@@ -129,21 +129,36 @@ class Segmenter(nn.Module):
         described = self._describe(inputs, first_mm.tolist())
         return self._score(described, cells), self.inside(described[1]).flatten()
 
-    def infer(self, inputs: Tensor, table: np.ndarray | None = None) -> Tensor:
-        """For a whole view: each voxel's likeliest class, or the table's rows weighted by their probabilities."""
+    def infer(self, inputs: Tensor) -> Tensor:
+        """For a whole view: each voxel's two likeliest classes, and their probabilities."""
         described = self._describe(inputs, FIRST_MM)
         inside = self.inside(described[1]).flatten() > _SURELY_OUTSIDE
-        rows = None if table is None else torch.tensor(table).to(self.atlas)
-        values = (self.atlas.new_zeros(1) if rows is None else rows[0]).repeat(len(inside), 8, 1)
+        values = self.atlas.new_tensor([0, 0, 1, 0]).repeat(len(inside), 8, 1)
         for cells in inside.nonzero()[:, 0].split(_CELLS_AT_ONCE[inputs.device.type]):
-            logits = self._score(described, cells)
-            values[cells] = logits.max(2, keepdim=True)[1].float() if rows is None else logits.softmax(2) @ rows
+            values[cells] = torch.cat(_two_likeliest(self._score(described, cells).softmax(2)), 2)
         return to_voxels(values.flatten(1).unflatten(0, described[1].shape[:3])).permute(3, 0, 1, 2)[None]
+
+
+def _two_likeliest(probabilities: Tensor) -> tuple[Tensor, Tensor]:
+    """As `topk`, several times as fast, and it overwrites its input.
+
+    Positive floats sort as their bits do, so each class's number can ride in its probability's lowest byte.
+    """
+    bits = probabilities.view(torch.int32).bitwise_and_(~255)
+    bits |= torch.arange(bits.shape[-1]).to(bits)
+    first = bits.amax(-1, keepdim=True)
+    both = torch.cat([first, bits.scatter_(-1, (first & 255).long(), 0).amax(-1, keepdim=True)], -1)
+    return (both & 255).float(), (both & ~255).view(torch.float32)
 
 
 def build_networks(config: SegmenterConfig, rate_boost: float = 1.0) -> nn.ModuleDict:
     return nn.ModuleDict({SEGMENTER: Segmenter(config, rate_boost)})
 
 
+def network_weights(model: Model) -> dict[str, np.ndarray]:
+    """The file holds the region atlas too."""
+    return {name: array for name, array in model.weights.items() if name.startswith(SEGMENTER)}
+
+
 def load(model: Model, device: str) -> TorchNetworks:
-    return TorchNetworks.load(build_networks(model.config), model.weights, device)
+    return TorchNetworks.load(build_networks(model.config), network_weights(model), device)

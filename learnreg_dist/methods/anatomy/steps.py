@@ -7,7 +7,7 @@ import torch
 from numpy.random import Generator
 from torch.nn import functional
 
-from ...geometry import LabelMap
+from ...geometry import Affine, LabelMap
 from ...geometry.overlap import mean_dice
 from ...kernels import Shape
 from ...simulation.contrasts import Contrast
@@ -15,8 +15,7 @@ from ..learning.train_state import TrainState
 from ..protocols import Infer
 from .config import SEGMENTER
 from .examples import Example, Head, plain_example
-from .labelling import likeliest_labels
-from .regions import IDS
+from .recognition import Recognition
 from .segmenter import to_cells
 from .view import SHAPE, channels_of
 
@@ -62,6 +61,7 @@ def learn_regions(state: TrainState, example: Example, random: Generator) -> flo
 def validate(infer: Infer, head: Head, sequence: str | None, random: Generator) -> tuple[float, float]:
     """Mean Dice of the regions, and Dice of the mask, on a whole head as it is or drawn in a sequence's contrast."""
     view, classes = plain_example(head, Contrast.random(random, sequence) if sequence else None, random)
-    found, true = likeliest_labels(infer, view), LabelMap(view.grid, IDS[classes])
+    seen = Recognition.of_view(infer, view, Affine())
+    found, true = LabelMap(view.grid, seen.classes), LabelMap(view.grid, classes)
     masks = (LabelMap(view.grid, np.minimum(each.labels, 1)) for each in (true, found))
     return mean_dice(true, found), mean_dice(*masks)

@@ -19,12 +19,14 @@ from ..trainers import Entries, Trained, Trainer, TrainingData, TrainingSubject,
 from . import METHOD, AnatomySettings
 from .config import SegmenterConfig
 from .examples import Head, random_example
+from .region_atlas import RegionAtlas
 from .regions import REGIONS
-from .segmenter import build_networks
+from .segmenter import build_networks, network_weights
 from .steps import learn_regions, random_shape, validate
-from .view import SPACING_MM
+from .view import SPACING_MM, view_grid
 
 _VALIDATED_ON_THE_WAY, _MOST_VALIDATED = 3, 32
+_HEADS_FOR_ATLAS = 32
 _DRAWN = "T2", "FLAIR", "PD"
 
 
@@ -78,6 +80,11 @@ def _config(settings: AnatomySettings, earlier: Model | None) -> SegmenterConfig
     return new
 
 
+def _region_atlas(store: Entries, scans: list[str]) -> RegionAtlas:
+    heads = (store.read(name, "classes", "standard_to_scan") for name in scans[:_HEADS_FOR_ATLAS])
+    return RegionAtlas.learn([head["classes"].resampled(view_grid(), head["standard_to_scan"]) for head in heads])
+
+
 def _totals(trained: Trained, earlier: Model | None) -> dict[str, Any]:
     """Over this run and all that it continues."""
     before: Any = earlier.card["training"]["total"] if earlier else {"core_seconds": 0, "steps": 0, "curve": []}
@@ -116,12 +123,14 @@ class AnatomyTrainer(Trainer):
 
     def train(self, workspace: Workspace, plan: dict[str, Any]) -> Trained:
         earlier = self._earlier
-        weights = dict(earlier.weights) if earlier else {}
+        weights = network_weights(earlier) if earlier else {}
         trained = workspace.fit(
             AnatomyTask(
                 store=workspace.store, config=self._config, settings=self.settings, first_weights=weights, **plan
             )
         )
+        atlas = RegionAtlas.in_model(earlier) if earlier else _region_atlas(workspace.store, plan["scans"])
+        trained.weights.update(atlas.arrays())
         trained.training["total"] = _totals(trained, earlier)
         trained.data["regions"] = {str(region.id): region.name for region in REGIONS[1:]}
         if earlier:

@@ -30,11 +30,13 @@ class TrainingScan:
     labels: LabelMap | None = None
     shown: Image | None = None
     """Another contrast of the same anatomy, which the network sees in place of `image` (Yang, sec. 6.1)."""
+    embedding: Image | None = None
+    """Of a segmenter's labels."""
 
     def changed(self, change: Callable[[Any], Any], template_to_scan: Affine) -> "TrainingScan":
         """The scan with the same thing done to each of its volumes."""
-        labels, shown = (change(each) if each else None for each in (self.labels, self.shown))
-        return TrainingScan(change(self.image), template_to_scan, labels, shown)
+        others = (change(each) if each else None for each in (self.labels, self.shown, self.embedding))
+        return TrainingScan(change(self.image), template_to_scan, *others)
 
     def warped(self, warp: Warp, grid: Grid) -> "TrainingScan":
         return self.changed(lambda each: warp.resample(each, grid), warp.affine.inverse() @ self.template_to_scan)

@@ -24,6 +24,7 @@ class TrainingSettings(NetworkSettings):
     )
     labels: bool = option(True, "Let the scans' labels steer the training.")
     anatomy: bool = option(False, "Also learn to recognise the labelled regions, and register by them.")
+    segmenter: str | None = option(None, "Register by this segmenter's labels too.", model=("bundled",))
     start: str | None = option(None, "Train this model further.", model=("bundled",))
     cross_contrast: bool = option(False, "Show the network each subject's T2 scan, with targets from its T1.")
     architecture: str = option("compact", "The network.", choices=("compact", "thesis"))
@@ -39,10 +40,12 @@ class TrainingSettings(NetworkSettings):
             raise UsageError(f"a model that predicts {self.output} can be trained on targets only")
         if self.anatomy and (not self.labels or self.architecture != "compact" or self.chosen_loss != "deformation"):
             raise UsageError("the anatomy network needs labels, the compact architecture and the loss `deformation`")
+        if self.segmenter and (self.anatomy or self.architecture != "compact" or self.chosen_loss != "deformation"):
+            raise UsageError("a segmenter needs the compact architecture, the loss `deformation`, and no `anatomy`")
 
     @property
     def chosen_loss(self) -> str:
-        if self.anatomy and self.loss is None:
+        if (self.anatomy or self.segmenter) and self.loss is None:
             return "deformation"
         return self.loss or ("both" if (self.architecture, self.output) == ("compact", "momentum") else "targets")
 
@@ -53,7 +56,7 @@ METHOD = Method(
     citation=YANG,
     roles={
         "anatomy": Role(
-            build="learnreg_dist.methods.anatomy.recognising:AnatomyExtractor",
+            build="learnreg_dist.methods.anatomy.own_network:EmbeddingRecogniser",
             sentence="A segmentation network gave each voxel of the scan and of the template an embedding of its"
             " probable region. The difference of these was an input of the prediction, and a term in the cost of Demons"
             " and LDDMM.",

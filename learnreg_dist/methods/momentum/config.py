@@ -57,6 +57,8 @@ class MomentumConfig(ModelConfig):
     prune: bool = True
     regions: int = 0
     """How many regions the anatomy network tells apart; 0 if the model has no such network."""
+    guided: bool = False
+    """Whether it is shown the force of a segmenter's labels."""
 
     def __post_init__(self) -> None:
         if self.architecture not in ("compact", "thesis"):
@@ -70,6 +72,14 @@ class MomentumConfig(ModelConfig):
         for scale in self.scales:
             if scale.patch % 8 != (0 if self.architecture == "compact" else 7):
                 raise ValueError(f"the {self.architecture} architecture cannot take patches of {scale.patch}")
+
+    @property
+    def wants_segmenter(self) -> bool:
+        return self.guided
+
+    @property
+    def sees_anatomy(self) -> bool:
+        return self.guided or self.regions > 0
 
     def has_role(self, role: str) -> bool:
         return role != "anatomy" or self.regions > 0
@@ -100,6 +110,7 @@ def config_for(settings: TrainingSettings, regions: int = 0) -> MomentumConfig:
         if settings.stride is not None:
             scales = tuple(replace(scale, stride=settings.stride) for scale in scales)
         width = width if settings.width is None else settings.width
-        return MomentumConfig(scales, settings.architecture, settings.output, width, dropout, settings.prune, regions)
+        parts = settings.architecture, settings.output, width, dropout, settings.prune
+        return MomentumConfig(scales, *parts, regions, guided=bool(settings.segmenter))
     except ValueError as error:
         raise UsageError(str(error)) from None

@@ -5,13 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import ScanError
-from ...geometry import Image
+from ...geometry import Affine, Image
 from ...optimisers.lddmm import Energy, Stage, minimise
 from ...preprocessing.affine import LEAST_AFFINE_SIMILARITY, require_upright
 from ...preprocessing.contrast import is_reversed, reversed_contrast
 from ...preprocessing.pose_search import fit_affine
 from ...preprocessing.preparation import Template, foreground_box, normalised, prepare_scan
+from ..anatomy.embedding import Frame
+from ..anatomy.recognition import recognise
+from ..anatomy.region_atlas import RegionAtlas
+from ..anatomy.segmenter import load as load_segmenter
+from ..anatomy.sharpening import sharpened
+from ..anatomy.view import standard_to_template
 from ..learning.augmentation import TrainingScan, plain_pair
+from ..protocols import Model
 from ..trainers import Entries, TrainingSubject
 from . import TrainingSettings
 from .config import MomentumConfig
@@ -23,8 +30,19 @@ TARGET_ITERATIONS = 15, 25  # with images at the momentum's spacing, then at IMA
 _HEAD_MARGIN_MM = 20.0
 
 
+def _embedding(segmenter: Model, scan: Image, affine: Affine, template: Template, kept: Image) -> Image:
+    atlas, start = RegionAtlas.in_model(segmenter), affine @ standard_to_template(Frame.of(template.image))
+    seen = recognise(load_segmenter(segmenter, "cpu"), atlas, scan, [start])
+    return Image(kept.grid, sharpened(seen, kept, atlas.embedding).expected * np.float32(seen.trust**0.5))
+
+
 def store_scan(
-    store: Entries, name: str, subject: TrainingSubject, template: Template, settings: TrainingSettings
+    store: Entries,
+    name: str,
+    subject: TrainingSubject,
+    template: Template,
+    settings: TrainingSettings,
+    segmenter: Model | None,
 ) -> None:
     """Align a scan and keep it."""
     image, labels = subject.image(), subject.labels() if settings.labels else None
@@ -36,7 +54,8 @@ def store_scan(
     if fit.similarity < LEAST_AFFINE_SIMILARITY:
         raise ScanError("could not be aligned with the template")
     require_upright(fit.template_to_subject)
-    image, affine = normalised(image.to_ras()).coarsened(IMAGE_MM), fit.template_to_subject
+    fine, affine = normalised(image.to_ras()), fit.template_to_subject
+    image = fine.coarsened(IMAGE_MM)
     grid = foreground_box(template.image.resampled(image.grid, affine.inverse()), _HEAD_MARGIN_MM)
     scan = TrainingScan(image.resampled(grid), affine, labels and labels.resampled(grid))
     if settings.cross_contrast and (t2 := subject.t2()):
@@ -44,6 +63,8 @@ def store_scan(
         if is_reversed(template, shown, affine):  # as registration will do before the network sees it
             shown = reversed_contrast(template, shown, affine)
         scan = replace(scan, shown=shown.blurred_for(IMAGE_MM).resampled(grid))
+    if segmenter:
+        scan = replace(scan, embedding=_embedding(segmenter, fine, affine, template, scan.image))
     store.write(name, **vars(scan))
 
 

@@ -19,10 +19,10 @@ _FOREGROUND = 0.15
 
 
 def network_inputs(
-    fixed: np.ndarray, warped: np.ndarray, offsets: np.ndarray, anatomy: ImageMatch | None
+    fixed: np.ndarray, warped: np.ndarray, offsets: np.ndarray, anatomy: ImageMatch | None, channels: int
 ) -> np.ndarray:
     """Channels, each of a size near 1, for the template, the subject as warped so far, and that warp in voxels."""
-    inputs = np.empty((CHANNELS_WITH_ANATOMY if anatomy else CHANNELS, *fixed.shape), np.float32)
+    inputs = np.zeros((channels, *fixed.shape), np.float32)
     inputs[0], inputs[1] = fixed, warped
     inputs[2:4] = local_contrast(inputs[:2])
     squared, derivative = kernels.local_correlation(inputs[:1], inputs[1:2], _METRIC.radius, _METRIC.variance_floor)
@@ -30,7 +30,7 @@ def network_inputs(
     inputs[7] = 2 * squared[0]
     inputs[8:11] = kernels.saturate(offsets - kernels.smooth(offsets, 1.5), gain=4, limit=4)
     inputs[11] = 2 * log_jacobian(offsets)
-    if anatomy:
+    if anatomy and channels == CHANNELS_WITH_ANATOMY:
         inputs[ANATOMY_FORCE] = kernels.saturate(anatomy.force(offsets)[1], gain=4, limit=4)
     inputs[:2] *= 2
     return inputs

@@ -79,7 +79,7 @@ def build_networks(config: MomentumConfig) -> nn.ModuleDict:
     networks = nn.ModuleDict()
     for name in dict.fromkeys(step.network for step in config.steps()):
         if config.architecture == "compact":
-            networks[name] = CompactNetwork(config.width, config.dropout, with_anatomy=config.regions > 0)
+            networks[name] = CompactNetwork(config.width, config.dropout, with_anatomy=config.sees_anatomy)
         else:
             networks[name] = ThesisNetwork(config.width, config.dropout)
     if config.regions:

@@ -13,7 +13,7 @@ from ..inference import infer_volume
 from ..learning.patches import PatchGrid
 from ..protocols import Infer, Model, Pair, Parameters
 from .config import MomentumConfig, Step
-from .inputs import foreground, network_inputs
+from .inputs import CHANNELS, CHANNELS_WITH_ANATOMY, foreground, network_inputs
 
 _LARGEST_OUTPUT = 50.0  # voxels; far beyond any brain, and it keeps shooting finite
 _LARGEST_PATCH = 56
@@ -62,9 +62,9 @@ def make_inputs(
 ) -> PatchInputs:
     """Warp the subject back to the template, whose grid is that of the step, and choose the patches."""
     total = estimate.total.resampled(fixed.grid)
-    inputs = network_inputs(
-        fixed.values, Warp(affine, total).resample(moving, fixed.grid).values, total.in_voxels(), anatomy
-    )
+    warped = Warp(affine, total).resample(moving, fixed.grid)
+    channels = CHANNELS_WITH_ANATOMY if config.sees_anatomy else CHANNELS
+    inputs = network_inputs(fixed.values, warped.values, total.in_voxels(), anatomy, channels)
     patches = patch_grid(config, step, fixed.grid.shape)
     kept = patches.occupied(foreground(inputs)) if config.prune else []
     return PatchInputs(inputs, patches, kept or list(range(len(patches.corners))))

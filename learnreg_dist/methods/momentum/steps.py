@@ -18,7 +18,7 @@ from ...optimisers.matching import Match, Roughness
 from ...optimisers.shooting import Geodesic
 from ..anatomy import embedding
 from ..anatomy.embedding import ANATOMY
-from ..anatomy.recognising import recognise
+from ..anatomy.own_network import recognise
 from ..learning.augmentation import TrainingPair, TrainingScan, varied_crops
 from ..learning.networks import TorchNetworks
 from ..learning.train_state import TrainState
@@ -49,9 +49,11 @@ def learn_anatomy(state: TrainState, scan: TrainingScan, regions: np.ndarray, ra
 
 
 def _anatomy_term(state: TrainState, config: MomentumConfig, pair: TrainingPair) -> FeaturePair | None:
+    grid = pair.fixed.image.grid.with_spacing(embedding.SPACING_MM)
+    if pair.fixed.embedding and pair.moving.embedding:
+        return FeaturePair((pair.fixed.embedding,), (pair.moving.embedding.resampled(grid, pair.affine),))
     if not config.regions:
         return None
-    grid = pair.fixed.image.grid.with_spacing(embedding.SPACING_MM)
     fixed, moving = pair.shown(grid)
     infer, frame = TorchNetworks(state.networks), embedding.Frame.of(fixed)
     return FeaturePair(*(recognise(infer, each, frame) for each in (fixed, moving.resampled(grid, pair.affine))))

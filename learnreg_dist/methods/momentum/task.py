@@ -43,9 +43,9 @@ class MomentumTask(TrainingTask):
         return build_networks(self.config)
 
     def start(self, state: TrainState) -> None:
-        if self.first_weights:
-            state.set_weights(self.first_weights)
-        elif self.regions:
+        first = self.first_weights or {}
+        state.set_weights(state.weights() | first)
+        if self.regions and f"{ANATOMY}.codes" not in first:
             maps = (self._scan(name).labels for name in self.labelled[:_SCANS_FOR_EMBEDDING])
             embedding = choose_embedding(filter(None, maps), np.array(self.regions))
             state.networks.get_buffer(f"{ANATOMY}.codes").copy_(torch.from_numpy(embedding))

@@ -28,8 +28,12 @@ class ScheduledRefiner:
     parameters: Parameters
     matches_histograms: bool = False
 
-    def _levels(self, reversed_contrast: bool = False) -> list[Any]:
-        schedule = (reversed_contrast and self.parameters.schedule_for_reversed) or self.parameters.schedule
+    def _levels(self, pair: Pair | None = None) -> list[Any]:
+        schedule = self.parameters.schedule
+        if pair and pair.unrecognised:
+            schedule = self.parameters.schedule_for_unrecognised or schedule
+        if pair and pair.alignment.reversed_contrast:
+            schedule = self.parameters.schedule_for_reversed or schedule
         return [msgspec.convert(level, self.level) for level in schedule]
 
     @property
@@ -43,7 +47,7 @@ class ScheduledRefiner:
         rim_mm = _WHOLE_HEAD_RIM_MM if alignment.whole_head else None
         terms = pair.anatomy, pair.features, alignment.weight_mask
         problem = Problem(pair.template, scan, alignment.affine, METRICS[metric], rim_mm, pair.device, *terms)
-        return self.optimise(problem, self._levels(alignment.reversed_contrast), start)
+        return self.optimise(problem, self._levels(pair), start)
 
 
 demons_refiner = partial(ScheduledRefiner, demons, Level)

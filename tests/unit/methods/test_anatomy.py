@@ -10,7 +10,7 @@ from learnreg_dist import TrainingSettings, UsageError, train_momentum
 from learnreg_dist.geometry import Affine, Grid, Image, LabelMap, Warp
 from learnreg_dist.kernels.metrics import METRICS
 from learnreg_dist.methods.anatomy import embedding
-from learnreg_dist.methods.anatomy.recognising import recognise
+from learnreg_dist.methods.anatomy.own_network import recognise
 from learnreg_dist.methods.learning import augmentation
 from learnreg_dist.methods.learning.augmentation import TrainingScan
 from learnreg_dist.methods.learning.networks import TorchNetworks

@@ -19,7 +19,7 @@ from learnreg_dist.geometry import Affine, Displacement, Grid, Image, Warp
 from learnreg_dist.geometry.overlap import mean_dice
 from learnreg_dist.io.subjects import find_subjects
 from learnreg_dist.methods.anatomy.embedding import Frame
-from learnreg_dist.methods.anatomy.recognising import recognise
+from learnreg_dist.methods.anatomy.own_network import recognise
 from learnreg_dist.methods.learning.augmentation import TrainingScan, plain_pair
 from learnreg_dist.methods.learning.train_state import TrainState
 from learnreg_dist.methods.momentum import steps

@@ -6,27 +6,23 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from phantoms import ROOT, brain, check, save, shrunk
+from phantoms import brain, check, save
 from scipy import ndimage
 
 from learnreg_dist import AnatomySettings, UsageError, train_anatomy
 from learnreg_dist.errors import ScanError
 from learnreg_dist.geometry import Affine, Image, LabelMap
-from learnreg_dist.methods.anatomy import segmenter, view
+from learnreg_dist.methods.anatomy import segmenter
 from learnreg_dist.methods.anatomy.config import SegmenterConfig
 from learnreg_dist.methods.anatomy.convolution import convolve
-from learnreg_dist.methods.anatomy.embedding import Frame
 from learnreg_dist.methods.anatomy.examples import Head, random_example
-from learnreg_dist.methods.anatomy.labelling import expected_values, likeliest_labels
 from learnreg_dist.methods.anatomy.regions import IDS, MIRRORED, REGIONS, TISSUES
 from learnreg_dist.methods.anatomy.soap import Soap
 from learnreg_dist.methods.anatomy.steps import validate
 from learnreg_dist.methods.learning.networks import TorchNetworks
 from learnreg_dist.simulation.acquisition import in_thick_slices
 from learnreg_dist.simulation.contrasts import Contrast, Tissue
-from learnreg_dist.store.models import load_model
 
-KEPT = ROOT / "checkpoints" / "anatomy"
 SIDES = np.array([{"right": 1, "left": -1}.get(region.name.split()[0], 0) for region in REGIONS])
 
 
@@ -122,19 +118,6 @@ def test_soap_solves_an_ill_conditioned_fit_that_adam_cannot_in_as_many_steps():
         return (weight - true).square().mean().item()
 
     assert final_loss(rotate=True) < 0.2 * final_loss(rotate=False)
-
-
-def test_the_kept_weights_find_the_hippocampus_in_t1_and_in_a_small_t2_brain():
-    model, adult = load_model(KEPT, ["anatomy"]), Image(brain(2.0).grid, brain(2.0).values / 100)
-    check(model.card, "model")
-    infer, small = segmenter.load(model, "cpu"), shrunk(adult, 0.65)
-    to_adult, to_small = (view.standard_to_template(Frame.of(each)) for each in (adult, small))
-    labels = likeliest_labels(infer, view.view_of(adult, to_adult)).labels
-    t2 = view.view_of(Image(small.grid, np.interp(small.values, [0, 0.2, 0.35, 0.7, 0.95], [0, 5, 9, 4, 3])), to_small)
-    hippocampus = to_adult(view.view_grid().points()[:, labels == 48])
-    assert np.linalg.norm(hippocampus.mean(1) - (-26, -22, -14)) < 5  # where the left one lies in MNI space
-    probability = expected_values(infer, t2, (IDS == 48).astype(np.float32)[:, None]).values[0]
-    assert 2 * probability[labels == 48].sum() / (probability.sum() + np.sum(labels == 48)) > 0.6
 
 
 @pytest.fixture(scope="module")

@@ -1,15 +1,13 @@
-"""The anatomy network as a feature extractor."""
+"""A momentum model's own anatomy network as a stage of the pipeline."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...geometry import Image
-from ...optimisers.features import Pyramid
-from ...preprocessing.alignment import Alignment
+from ...optimisers.features import FeaturePair, Pyramid
 from ...preprocessing.preparation import Template
-from ..protocols import Infer, Model, Parameters
+from ..protocols import Infer, Model, Pair, Parameters
 from .embedding import ANATOMY, SPACING_MM, Frame, anatomy_inputs, whole_cells
 
 
@@ -24,11 +22,16 @@ def recognise(infer: Infer, image: Image, frame: Frame) -> Pyramid:
 
 
 @dataclass(frozen=True)
-class AnatomyExtractor:
+class EmbeddingRecogniser:
     model: Model
     parameters: Parameters
 
-    def features(self, template: Template, alignment: Alignment | None, _: Sequence[float], infer: Infer) -> Pyramid:
-        fixed = template.at(SPACING_MM)
-        image = template.view_of(alignment.scan, alignment.affine, SPACING_MM) if alignment else fixed
-        return recognise(infer, image, Frame.of(fixed))
+    def study(self, template: Template, infer: Infer) -> Pyramid:
+        return recognise(infer, template.at(SPACING_MM), Frame.of(template.at(SPACING_MM)))
+
+    def mend(self, pair: Pair, known: Pyramid, infer: Infer) -> Pair:
+        return pair
+
+    def guide(self, pair: Pair, known: Pyramid, infer: Infer) -> Pair:
+        moving = recognise(infer, pair.view(SPACING_MM), Frame.of(pair.template.at(SPACING_MM)))
+        return replace(pair, anatomy=FeaturePair(known, moving))
