@@ -107,12 +107,30 @@ def voxels(arguments: argparse.Namespace) -> None:
     print_table(["voxels, mm", "seconds", "driver, MiB", "largest worker, MiB"], rows)
 
 
+def derivatives(arguments: argparse.Namespace) -> None:
+    """One real scan and the template, with voxels of `--voxels` mm, listed 20 times and 200."""
+    brains, rows = (image(arguments.data / each) for each in (TEMPLATE, "oasis/train/1001_T1w.nii.gz")), []
+    template, scan = (
+        _saved(arguments.work / f"{name}.nii", each.coarsened(arguments.voxels))
+        for name, each in zip(("template", "scan"), brains, strict=True)
+    )
+    for count in (20, 200):
+        listed, out = arguments.work / f"{count}.csv", arguments.work / f"store{count}"
+        listed.write_text("subject,image\n" + "".join(f"s{number},{scan}\n" for number in range(count)))
+        flags = "--template", template, "--derivatives", f"{out}-derivatives", "--no-dashboard", "--workers", 1
+        peaks = peaks_mib("register", listed, "--out", out, *flags, *arguments.flags.split())
+        later = peaks_mib("export", out, "--to", f"{out}-export", "--outputs", "h5,scan", "--workers", 1)[0]
+        rows.append([count, *peaks, later])
+    print_table(["subjects", "register: driver, MiB", "register: worker, MiB", "export, MiB"], rows)
+
+
 def main() -> None:
-    kinds = {each.__name__: each for each in (register, train, analyses, voxels)}
+    kinds = {each.__name__: each for each in (register, train, analyses, voxels, derivatives)}
     options = parser(__doc__)
     options.add_argument("what", choices=kinds)
     options.add_argument("--flags", default="", help='of register, as in --flags="--preset fast"')
     options.add_argument("--scans", type=int, help="register only so many of oasis/test")
+    options.add_argument("--voxels", type=float, default=1.0, help="mm, for derivatives")
     arguments = options.parse_args()
     arguments.work = arguments.work.absolute()
     arguments.work.mkdir(parents=True)

@@ -16,8 +16,11 @@ from .documents import grid_from_json, grid_to_json, remove_partial_files, write
 _LARGE_VOXELS, _MENDINGS = 2**21, 6
 
 
-def write_array(path: Place, values: np.ndarray, **attributes: Any) -> None:
-    """Nothing is deleted, and each file is replaced whole, so writing the same array again can do no harm."""
+def write_array(path: Place, values: np.ndarray, *, by_bits: bool = False, **attributes: Any) -> None:
+    """Nothing is deleted, and each file is replaced whole, so writing the same array again can do no harm.
+
+    `by_bits` packs numbers near 0 better.
+    """
     import zarr  # here, since `status` has no use for it
     from zarr.codecs import BloscCodec
 
@@ -27,7 +30,9 @@ def write_array(path: Place, values: np.ndarray, **attributes: Any) -> None:
         data=values,
         chunks=values.shape,
         chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each axis
-        compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        compressors=BloscCodec(
+            cname="zstd", clevel=1, shuffle="bitshuffle" if by_bits else "shuffle", blocksize=2**20 * by_bits
+        ),
         attributes={**attributes, "crc32": zlib.crc32(values.data)},
         config={"write_empty_chunks": True},
     )
@@ -116,8 +121,10 @@ def write_field(path: Place, field: Displacement, *, split: bool = True) -> None
         along[1:] -= along[:-1]
     narrow = _narrowed(numbers, 2**14)
     unsigned = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))  # 0, -1, 1, -2 ... become 0, 1, 2, 3 ...
-    attributes = {"step_mm": step_mm, "grid": grid_to_json(field.grid)} | ({"split": True} if split else {})
-    write_array(path, unsigned.view(f"u{narrow.itemsize}"), **attributes)
+    attributes: dict[str, Any] = {"step_mm": step_mm, "grid": grid_to_json(field.grid)} | (
+        {"split": True} if split else {}
+    )
+    write_array(path, unsigned.view(f"u{narrow.itemsize}"), by_bits=True, **attributes)
 
 
 def _narrowed(numbers: np.ndarray, bound: int) -> np.ndarray:

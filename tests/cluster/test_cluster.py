@@ -89,6 +89,16 @@ def test_morphometry_on_the_cluster_gives_the_maps_of_threads_and_fails_a_damage
         assert ray == pytest.approx(threads, abs=1e-5)
 
 
+def test_an_export_on_the_cluster_writes_the_files_of_threads(cluster, small, tmp_path):
+    for name, address in ("threads", None), ("ray", str(cluster.folder)):
+        given = {"outputs": ["h5", "scan"], "subjects": "s0", "address": address}
+        assert learnreg.export(small.folder / "undisturbed", tmp_path / name, **given).subjects == ["s0"]
+    threads, ray = (
+        [path.read_bytes() for path in sorted(tmp_path.glob(f"{name}/sub-s0/anat/*"))] for name in ("threads", "ray")
+    )
+    assert threads == ray and len(ray) == 5
+
+
 @pytest.mark.parametrize("faults", [["actor", "actor"], ["node", "driver"]])
 def test_a_fault_costs_only_the_work_in_flight(cluster, small, tmp_path, faults):
     struck, _ = trial(cluster, small, tmp_path / "out", 0, faults)
