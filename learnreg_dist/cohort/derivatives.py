@@ -3,20 +3,22 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..errors import ScanError, UsageError
 from ..execution.context import Context
 from ..execution.executors import Executor
-from ..geometry import Image, Warp
 from ..io.arguments import PathLike, names
 from ..io.bids import Name
 from ..io.places import Place, for_each, place
 from ..options import require_one_of
+from ..preprocessing.preparation import Template
 from ..progress import Progress
 from ..store.cohort import CohortStore, Record
 from ..store.derivatives import digest
 from ..store.receipts import Receipt
-from .outputs import FORMATS, OUTPUTS, WITH_REGISTER, Result, Style, transform_stem
+from .anatomy import Labeller
+from .outputs import FORMATS, OUTPUTS, WITH_REGISTER, Fresh, Result, Style, transform_stem
 
 _RESOLUTIONS_MM = 0.4, 20.0
 
@@ -51,12 +53,16 @@ class Request:
             raise UsageError("--outputs and --resolution choose among the derivatives: add --derivatives DIR")
         return None if to is None else cls.of(to, outputs or WITH_REGISTER, Style(resolution=resolution))
 
+    @property
+    def needs_segmenter(self) -> bool:
+        return any(OUTPUTS[name].needs_segmenter for name in self.outputs)
+
     def key(self, output: str) -> str:
         return output + OUTPUTS[output].variant(self.style)
 
     def missing(self, receipt: Receipt, record: Record | None) -> list[str]:
         """The outputs that are not finished for this record of a subject."""
-        current = record is not None and record["state"] == "done" and receipt.made_from == _made_from(record)
+        current = is_current(receipt, record)
         return [name for name in self.outputs if not (current and receipt.has(self.key(name)))]
 
 
@@ -75,12 +81,29 @@ def _made_from(record: Record) -> str:
     return digest([each["sha256"] for each in record["inputs"]], record["affine"])
 
 
+def is_current(receipt: Receipt, record: Record | None) -> bool:
+    """Whether its files are of the result that the store holds now."""
+    return record is not None and record["state"] == "done" and receipt.made_from == _made_from(record)
+
+
 @dataclass(frozen=True)
 class Derivatives:
     """It is the workers' task, too."""
 
     store: CohortStore
     request: Request
+    template: Template | None = None
+    """The store's, if the caller has it ready."""
+
+    @cached_property
+    def _labeller(self) -> Labeller:
+        return Labeller.for_store(self.store, self.template)
+
+    def ready(self) -> "Derivatives":
+        """Load what every subject needs, so that a fault in it is the call's and not each subject's."""
+        if self.request.needs_segmenter:
+            _ = self._labeller
+        return self
 
     def transform(self, subject: str) -> str | None:
         """Where in the data set the subject's transform lies, if one is among the outputs."""
@@ -96,10 +119,11 @@ class Derivatives:
     def _warnings(self, receipt: Receipt) -> list[str]:
         return receipt.warnings(map(self.request.key, self.request.outputs))
 
-    def write(self, subject: str, warp: Warp | None = None, unchanged: Image | None = None) -> Written:
-        """The outputs that are not finished. A worker that has just registered the subject hands over what it holds."""
+    def write(self, subject: str, fresh: Fresh | None = None) -> Written:
+        """The outputs that are not finished."""
         request, record = self.request, self.store.finished(subject)
-        result = Result(self.store, record, warp or self.store.warp(subject), request.to, request.style, unchanged)
+        warp = fresh.registration.warp if fresh else self.store.warp(subject)
+        result = Result(self.store, record, warp, request.to, request.style, lambda: self._labeller, fresh)
         receipt, error = Receipt(request.to, subject), None
         receipt.begin(_made_from(record))
         for name in request.missing(receipt, record):
@@ -137,6 +161,7 @@ class Derivatives:
         yield from ((subject, found) for subject, found in standing.items() if found)
         if not (todo := [subject for subject, found in standing.items() if not found]):
             return
+        self.ready()
         inputs = [str(self.store.path / "zarr.json")]
         if any(OUTPUTS[name].needs_scan for name in self.request.outputs):
             inputs += [summary.inputs[0][0] for summary in self.store.summaries(todo).values() if summary.inputs]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Displacement, Grid, Image, Warp
+from ..geometry.displacement import to_steps
 from ..io import fsl, itk, itk_composite
 from ..io.bids import Name
 from ..io.filenames import CONTRASTS, contrast_of
@@ -17,13 +18,17 @@ from ..io.headers import SHEARED, read_header
 from ..io.places import Place
 from ..io.templates import spatial_reference
 from ..io.volumes import scaled, stored_volumes, write_nifti
+from ..pipeline import Registration
 from ..store.cohort import CohortStore, Record
 from ..store.documents import grid_from_json, write_json
 from ..store.inputs import as_registered
+from .anatomy import Labeller, ScanAnatomy
 from .interpolation import interpolate
 
 FORMATS: dict[str, ModuleType] = {"itk": itk, "fsl": fsl}
+LABELS = "dseg"
 
+_PROBABILITY_STEP = 1 / 1024
 _SYMMETRIC_MATRIX, _LOWER_TRIANGLE = 1005, [0, 3, 4, 6, 7, 8]  # NIfTI's intent, and its order of entries
 
 
@@ -48,6 +53,16 @@ class Style:
         return "" if self.resolution is None else f"_res-{self.resolution:g}".replace(".", "p")
 
 
+@dataclass(frozen=True, eq=False)
+class Fresh:
+    """What a worker still holds of a subject that it has just registered."""
+
+    registration: Registration
+    scan: Image
+    unchanged: bool
+    """The scan is as its file holds it: no mask blanked it, and it had no NaN."""
+
+
 @dataclass(eq=False)
 class Result:
     """A subject's registration, and the files that have been written of it. What is not at hand is read once."""
@@ -57,8 +72,8 @@ class Result:
     warp: Warp
     to: Place
     style: Style
-    unchanged: Image | None = None
-    """The scan, if it is in memory as its file holds it."""
+    labeller: Callable[[], Labeller]
+    fresh: Fresh | None = None
     written: list[Place] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -81,11 +96,23 @@ class Result:
 
     @cached_property
     def stored_scan(self) -> Image:
-        if self.unchanged:
-            return self.unchanged
+        if self.fresh and self.fresh.unchanged:
+            return self.fresh.scan
         header = read_header(as_registered(self.record["inputs"][0]))
         (values,) = (scaled(header, each) for each in stored_volumes(header))
         return Image(header.grid, values)
+
+    @cached_property
+    def _anatomy(self) -> ScanAnatomy:
+        if self.fresh:
+            return self.labeller().label(self.fresh.scan, self.warp.affine, self.fresh.registration.recognition)
+        return self.labeller().label_subject(self.store, self.subject)
+
+    def anatomy(self) -> tuple[ScanAnatomy, dict[str, Any]]:
+        """With what every sidecar says of it. A doubt becomes a warning, too."""
+        found = self._anatomy
+        self.warnings += [found.doubt] if found.doubt else []
+        return found, {"Manual": False, "Confidence": found.confidence, "Doubt": found.doubt}
 
     def file(self, ending: str) -> Place:
         self.written.append(self.to / str(Name.of(self.subject).file(ending)))
@@ -176,6 +203,32 @@ def _synthesis(result: Result) -> None:
             result.on_scan(f"{stem}_variance", spread**2)
 
 
+def _mask(result: Result) -> None:
+    found, facts = result.anatomy()
+    description = "Model-labelled: the brain and the fluid around it"
+    result.on_scan("desc-brain_mask", found.mask.labels, Description=description, Type="Brain", **facts)
+
+
+def _labels(result: Result) -> None:
+    found, facts = result.anatomy()
+    description = "Model-labelled regions, which dseg.tsv names. Volumes are in mm3"
+    result.on_scan(LABELS, found.labels.labels, Description=description, **facts, Volumes=found.volumes_mm3)
+
+
+def _tissues(result: Result) -> None:
+    found, facts = result.anatomy()
+    for name, image in found.tissues().items():
+        shares = to_steps(image.values, _PROBABILITY_STEP)
+        result.on_scan(f"label-{name}_probseg", shares, Description=f"Model-labelled probability of {name}", **facts)
+
+
+def _corrected(result: Result) -> None:
+    found, facts = result.anatomy()
+    description = "The scan without its bias field, which was fitted to model-labelled tissues"
+    facts = {"Description": description, "SkullStripped": not result.record["whole_head"], "Doubt": facts["Doubt"]}
+    result.on_scan(f"desc-preproc_{result.contrast}", found.corrected().values, **facts)
+
+
 @dataclass(frozen=True)
 class Output:
     write: Callable[[Result], None]
@@ -185,6 +238,7 @@ class Output:
     variant: Callable[[Style], str] = lambda _: ""
     """What tells its files from those of the same output that may lie beside them."""
     needs_scan: bool = False
+    needs_segmenter: bool = False
 
 
 OUTPUTS = {
@@ -194,6 +248,10 @@ OUTPUTS = {
     "uncertainty": Output(_uncertainty, 0, 0, lambda style: style.res),
     "synthesis": Output(_synthesis, 0, 0),
     "scan": Output(_scan, 6, 0.3, lambda style: style.res, needs_scan=True),
+    "mask": Output(_mask, 0.2, 0.1, needs_scan=True, needs_segmenter=True),
+    "labels": Output(_labels, 0.5, 0.4, needs_scan=True, needs_segmenter=True),
+    "tissues": Output(_tissues, 6, 0.6, needs_scan=True, needs_segmenter=True),
+    "corrected": Output(_corrected, 6, 0.2, needs_scan=True, needs_segmenter=True),
 }
-WITH_REGISTER = ("h5", "scan")
+WITH_REGISTER = ("h5", "scan", "mask", "labels")
 WITH_EXPORT = ("field", "jacobian", "uncertainty", "synthesis", "scan")

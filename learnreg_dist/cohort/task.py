@@ -17,6 +17,7 @@ from ..store.cohort import CohortStore
 from ..store.index import Summary
 from ..store.inputs import describe_input
 from .derivatives import Derivatives, Request
+from .outputs import Fresh
 
 
 def read_subject(subject: Subject) -> tuple[Scan, list[str], list[dict[str, Any]]]:
@@ -34,7 +35,9 @@ class RegisterSubject:
     """Each process has a copy, which makes its pipeline when it is first needed."""
 
     def __init__(self, config: PipelineConfig, store: CohortStore, request: Request | None = None) -> None:
-        self._derivatives = request and Derivatives(store, request)
+        self._derivatives = (
+            request and Derivatives(store, request, config.template if config.zoom == 1 else None).ready()
+        )
         self._config, self._store, self._pipelines = config, store, dict[str | None, Pipeline]()
 
     def _pipeline(self, context: Context) -> Pipeline:
@@ -55,7 +58,7 @@ class RegisterSubject:
             mended = subject.mask or any(NOT_FINITE in warning for warning in warnings)
             try:
                 with context.timer("derivatives") if context.timer else nullcontext():
-                    self._derivatives.write(subject.id, result.warp, None if mended else scan.image)
+                    self._derivatives.write(subject.id, Fresh(result, scan.image, not mended))
             except Exception as error:  # the result stands. What is missing is tried again at the end, and reported
                 if is_full_disk(error):
                     raise
