@@ -3,13 +3,13 @@
 import numpy as np
 from numba import types
 
-from .compiling import FLOAT, inlined, kernel, reads, writes
+from .compiling import FLOAT, kernel, reads, writes
 
 _SURE = 0.97
 _LEAST_LOG_LIKELIHOOD = np.float32(-8)  # a lesion's intensity must not outweigh a prior that is all but sure
 
 
-@inlined
+@kernel(reads(4, types.uint8), reads(4))
 def _sure_cells(candidates: np.ndarray, priors: np.ndarray) -> np.ndarray:
     """The class of each cell whose eight corners are all but sure of the same one, and -1 for the others."""
     size_x, size_y, size_z, _ = candidates.shape
