@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-import nibabel
 import numpy as np
 from common import LEARNREG, image, parser, print_table
 from scipy.spatial.transform import Rotation
@@ -85,13 +84,6 @@ def peer(python: Path, name: str, fixed: Path, moving: Path, out: Path) -> tuple
         whole, inner = timed(python, Path(__file__).with_name("rigid_peers.py"), name, fixed, moving, out)
         (out / "seconds.txt").write_text(f"{whole:.1f} ({float(inner.split()[-1]):.1f})")
     return Affine(np.loadtxt(out / "ras.txt")), (out / "seconds.txt").read_text()
-
-
-def mutual_information(fixed: Image, warped: Path, inside: np.ndarray) -> float:
-    """Normalised. It is the peers' own kind of metric, and not ours."""
-    joint = np.histogram2d(fixed.values[inside], nibabel.load(warped).get_fdata()[inside], 64)[0] / inside.sum()
-    first, second, both = (-np.sum(p[p > 0] * np.log(p[p > 0])) for p in (joint.sum(0), joint.sum(1), joint))
-    return float((first + second) / both)
 
 
 def clinical(folder: Path, work: Path, python: Path) -> Iterator[list[object]]:

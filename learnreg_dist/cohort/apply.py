@@ -19,7 +19,7 @@ from ..progress import Progress, Warned
 from ..store.cohort import CohortStore
 from ..store.documents import grid_from_json
 from .carrier import LABEL_INTENTS, Carrier
-from .coregistering import RegisteredScan, pyramid_of
+from .coregistering import RegisteredScan
 from .interpolation import INTERPOLATIONS
 from .status import select
 
@@ -44,7 +44,7 @@ def _fitted(scan: RegisteredScan, image: Header | None, progress: Progress) -> A
             "--coregister needs an image of the subject's anatomy. For labels, points or --inverse, name one in the"
             " same space with --coregister-by"
         )
-    found = scan.fit(pyramid_of(image))
+    found = scan.fit(image)[1]
     for reason in found.reasons:
         hint = ". For a map without anatomy, use --coregister-by" * (not found.shows_brains)
         progress.note(f"{image.source}: its coregistration is flagged, so check the result: {reason}{hint}")

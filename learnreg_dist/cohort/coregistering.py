@@ -39,8 +39,10 @@ class RegisteredScan:
         with about(subject.image):
             return Pyramid(scan)
 
-    def fit(self, image: Pyramid) -> Coregistration:
-        return coregister(self.pyramid, image)
+    def fit(self, header: Header) -> tuple[Pyramid, Coregistration]:
+        scan, image = self.pyramid, pyramid_of(header)
+        with about(header.source):
+            return image, coregister(scan, image)
 
     def doubt_about(self, header: Header, given: Affine | None = None) -> str | None:
         """Why an image plainly does not lie where its header, or a matrix, says. Without anatomy nothing is plain."""

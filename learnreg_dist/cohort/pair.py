@@ -103,7 +103,8 @@ class ImagePair:
         return self._result(warp, quality, rigid.reasons, [ONE_PERSON, *rigid.warnings])
 
     def _deformable(self, months: float | None) -> PairResult:
-        rigid = coregister(*self.pyramids, exhaustive=False)
+        with about(self.moving.source):
+            rigid = coregister(*self.pyramids, exhaustive=False)
         if not rigid.convinces:
             result = self._by_pipeline(Settings(), months)
             result.reasons.extend(rigid.reasons[:1] if rigid.quality["mirrored"] else ())
@@ -119,7 +120,8 @@ class ImagePair:
             return self._by_pipeline(settings, months) if settings else self._deformable(months)
         if settings not in (None, Settings()):
             raise UsageError(f"settings are for a deformable fit, and this one is {self.transform}")
-        found = coregister(*self.pyramids, self.transform)
+        with about(self.moving.source):
+            found = coregister(*self.pyramids, self.transform)
         return self._result(linear_warp(found.fixed_to_moving), found.quality, found.reasons, found.warnings)
 
 

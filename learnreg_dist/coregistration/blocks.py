@@ -44,6 +44,8 @@ class Level:
         kept = (weights * (values > FOREGROUND)).sum(-1) >= _FEWEST_VOXELS / 2
         self.grid, self.spacing = image.grid, float(np.prod(image.grid.spacing) ** (1 / 3))
         self.values, self.weights, self.corners = values[kept], weights[kept], _SIDE * np.array(np.nonzero(kept))
+        self.lots = np.random.default_rng(0).random(kept.shape)[kept]
+        """The blocks with the lowest are used first, so one block more or less leaves the choice of the rest."""
 
     def target(self, anchor_to_target: Affine) -> tuple[Image, Image]:
         """Its intensity and its weight, at the anchor's resolution."""
@@ -65,7 +67,7 @@ class Blocks:
         near = np.zeros(0, int)
         if level.corners.size:
             near = np.flatnonzero(kernels.sample(seen.channels, middles, zero_outside=True) > 0)
-        chosen = np.sort(np.random.default_rng(0).permutation(near)[:most])
+        chosen = np.sort(near[np.argsort(level.lots[near])[:most]])
         voxels = level.corners[:, chosen, None] + np.indices((_SIDE,) * 3).reshape(3, 1, -1)
         self._points, weights = level.grid.to_world(voxels).astype(np.float32), level.weights[chosen]
         if chosen.size:

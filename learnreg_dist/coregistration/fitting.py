@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import ScanError
 from ..geometry import Affine
 from ..preprocessing.affine import degrees_turned
 from .blocks import Blocks, Level
@@ -13,8 +14,8 @@ from .pyramid import Pyramid, spacings_for
 from .search import Search, right_angles, tilts
 from .verdict import LEAST_AGREEMENT, Coregistration
 
-_FAR_SMALLER = 0.6
-_BLOCKS, _BLOCKS_AT_THE_END = 500, 2500
+_FAR_SMALLER, _MOST_SIZE_RATIO = 0.6, 6.0
+_BLOCKS, _BLOCKS_AT_THE_END = 500, 3500
 _FEWEST_BLOCKS = 20
 _STARTS_KEPT = 2
 _SURE = 0.5  # an agreement that no search would better
@@ -107,8 +108,11 @@ def coregister(
     The blocks are cut from the far smaller scan, such as a slab, or else from that with the larger voxels.
     Without `exhaustive`, scans that have nothing in common are given up sooner.
     """
+    sizes = [float(max(each.grid.spacing * each.grid.shape)) for each in (moving, fixed)]
+    if max(sizes) > _MOST_SIZE_RATIO * min(sizes):
+        raise ScanError("it is {:.3g} mm across, and the other scan {:.3g} mm; check the headers' units".format(*sizes))
     start, ratio = start or Affine(), moving.tissue_mm3 / fixed.tissue_mm3
-    swap = moving.voxel_mm3 > fixed.voxel_mm3 if _FAR_SMALLER < ratio < 1 / _FAR_SMALLER else ratio < 1
+    swap = moving.voxel_mm3 > 1.01 * fixed.voxel_mm3 if _FAR_SMALLER < ratio < 1 / _FAR_SMALLER else ratio < 1
     fitter = _Fitter(moving, fixed, transform) if swap else _Fitter(fixed, moving, transform)
     start = start.inverse() if swap else start
     fit = fitter.fit(start, exhaustive)

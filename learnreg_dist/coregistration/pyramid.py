@@ -14,7 +14,7 @@ FOREGROUND = 0.1
 _BLUR = 0.45  # Gaussian sigma, as a share of the voxel size that it imitates
 _SPACINGS_MM = 1.4, 2.0, 4.0, 8.0  # for an adult's brain, or anything larger
 _BRAIN_MM3 = 1.2e6
-_MARGIN_MM = 10.0
+_MARGIN_MM = 10.1  # no whole number of usual voxels, where a header's rounding would move the box
 _LEAST_FILLED_FACES = 0.3
 
 
@@ -24,7 +24,7 @@ def _reduced(image: Image, spacing_mm: float) -> Image:
     if (factor == 1).all():
         return image
     last = np.array(image.grid.shape) - 1
-    steps = np.floor(last / factor)
+    steps = np.floor(last / factor + 1e-3)
     to_old = Affine.taking(steps / 2, last / 2, np.diag(factor))
     grid = Grid(tuple(steps + 1), (image.grid.to_world @ to_old).matrix)
     return Image(
@@ -43,8 +43,8 @@ class Pyramid:
     """Each level has two channels: the intensity, with bright tissue near 1, and the share of a voxel that has data."""
 
     def __init__(self, scan: Image) -> None:
-        if scan.values.flags.f_contiguous:  # as files are read: reversing the axes spares a slow copy
-            scan = Image(Grid(scan.grid.shape[::-1], scan.grid.voxel_to_world[:, [2, 1, 0, 3]]), scan.values.T)
+        scan = scan.to_ras()  # no result may depend on a file's order of axes. Reversed, most need no transposing
+        scan = Image(Grid(scan.grid.shape[::-1], scan.grid.voxel_to_world[:, [2, 1, 0, 3]]), scan.values.T)
         image = normalised(scan)
         box = scan.grid.to_world.inverse()(foreground_box(image, _MARGIN_MM).corners()).round().astype(int)
         first, end = box.min(1).clip(0), np.minimum(box.max(1) + 1, scan.grid.shape)

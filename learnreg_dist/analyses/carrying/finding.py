@@ -1,7 +1,7 @@
 """Finding each subject's other scans, by the ends of their names or in a list's columns."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,6 +62,8 @@ class _Owners:
 
     def __init__(self, subjects: Sequence[str]) -> None:
         self._ids, self._of_person = set(subjects), defaultdict[str, list[str]](list)
+        spellings = Counter(map(tables.canonical, subjects))
+        self._respelled = {tables.canonical(each): each for each in subjects if spellings[tables.canonical(each)] == 1}
         for subject in subjects:
             self._of_person[participant_of(subject).removeprefix("sub-")].append(subject)
 
@@ -69,7 +71,7 @@ class _Owners:
         if name in self._ids:
             return name
         session, theirs = _session(name), self._of_person.get(participant_of(name).removeprefix("sub-"), [])
-        return min(theirs, key=lambda subject: _session(subject) != session, default=None)
+        return min(theirs, key=lambda subject: _session(subject) != session, default=self._respelled.get(tables.canonical(name)))
 
     def found(self, start: str, name: str, source: Source) -> Found | None:
         """`start` is what comes before the suffix: BIDS entities, or an id and perhaps some words of the user's."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...cohort.carrier import LABEL_INTENTS, Carrier, linear_warp
-from ...cohort.coregistering import RegisteredScan, pyramid_of
+from ...cohort.coregistering import RegisteredScan
 from ...cohort.outputs import Style
 from ...coregistration.pyramid import Pyramid
 from ...coregistration.verdict import Coregistration
@@ -114,8 +114,7 @@ class CarrySubject:
             doubt = None if is_labels else registered.doubt_about(header)
             return Affine(), replace(scan.fit, reasons=[doubt.partition(";")[0]] if doubt else [])
         if (source := scan.by or scan.source) not in known:
-            image = pyramid_of(read_header(source) if scan.by else header)
-            known[source] = image, registered.fit(image)
+            known[source] = registered.fit(read_header(source) if scan.by else header)
         image, found = known[source]
         rows = {"": linear_warp(found.fixed_to_moving)}
         draw_alignment(scan.fit.path(self.store, "jpg"), registered.pyramid.image, image.image, rows)

@@ -58,7 +58,7 @@ def with_session_times(subjects: Sequence[Subject]) -> tuple[list[Subject], str 
                 subject = replace(subject, age=Age(age, doubt))
                 units.add(_unit_beside(path, scan.parent.parent.parent.parent))
             subject = replace(subject, date=subject.date or date, listed_at=subject.listed_at or row.where)
-        return subject
+        return replace(subject, listed_at=subject.listed_at or f"{scan}, which is in no sessions.tsv")
 
     found = [completed(each) for each in subjects]
     return found, next(iter(units)) if len(units) == 1 else None

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from phantoms import directional_derivatives, moved, smooth_noise, with_head
-from two_contrasts import error_mm, motion, slab, t1, t2, thick
+from two_contrasts import error_mm, in_memory, motion, slab, t1, t2, thick
 
+from learnreg_dist import ScanError
 from learnreg_dist.coregistration.blocks import Blocks, Level
 from learnreg_dist.coregistration.fitting import coregister
 from learnreg_dist.coregistration.pyramid import Pyramid
-from learnreg_dist.geometry import Affine, Image
+from learnreg_dist.geometry import Affine, Grid, Image
 
 
 def fit(fixed, moving, *arguments, **options):
@@ -30,6 +31,15 @@ def test_a_rigid_motion_is_found_in_thick_slices_a_slab_and_a_whole_head(shape, 
     np.testing.assert_allclose(np.linalg.svd(found.fixed_to_moving.linear)[1], 1, atol=1e-9)
 
 
+def test_the_order_of_a_files_axes_changes_nothing():
+    scan = moved(thick(t2()), motion(t1(), (3, 2, -4), (4, 0, 3)))
+    turned = in_memory(scan).as_reoriented([[2, -1], [0, 1], [1, -1]])
+    found = (
+        fit(t1(), each).fixed_to_moving for each in (scan, Image(Grid(turned.shape, turned.affine), turned.dataobj))
+    )
+    assert error_mm(*found, t1()) < 0.01
+
+
 def test_a_header_with_wrong_axes_is_mended_and_named():
     truth = motion(t1(), (0, 0, 180), (5, 5, 5))
     found = fit(t1(), moved(t2(), truth), exhaustive=False)
@@ -48,6 +58,11 @@ def test_a_mirror_image_and_noise_are_flagged():
     assert "left and right" in fit(t1(), mirrored, exhaustive=False).reasons[0]
     noise = fit(t1(), Image(t1().grid, np.random.default_rng(0).random(t1().grid.shape)), exhaustive=False)
     assert noise.reasons and not noise.shows_brains
+
+
+def test_a_header_in_wrong_units_is_refused_before_a_search_could_fill_the_memory():
+    with pytest.raises(ScanError, match="check the headers' units"):
+        fit(t1(), moved(t2(), Affine(np.diag([1000, 1000, 1000, 1]))))
 
 
 def test_the_gradient_by_a_displacement_is_that_of_the_similarity():
