@@ -8,14 +8,17 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
+import nibabel
 import numpy as np
 from common import LEARNREG, image, parser, print_table
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
+from learnreg_dist import register_pair
 from learnreg_dist.coregistration.fitting import coregister
 from learnreg_dist.coregistration.pyramid import Pyramid
-from learnreg_dist.geometry import Affine, Grid, Image
+from learnreg_dist.geometry import Affine, Grid, Image, Warp
+from learnreg_dist.simulation.deformations import random_displacement
 
 MOST_DEGREES, MOST_MM, SLICE_VOXELS = 25, 50, 4
 
@@ -72,6 +75,20 @@ def trials(folder: Path, count: int) -> Iterator[list[object]]:
             yield [name, len(errors), np.mean(errors), max(errors), flagged, seconds / len(errors)]
 
 
+def one_person(fixed: Path) -> Iterator[list[object]]:
+    """Deformable fits to the T1 scan as it is, and after a simulated smooth deformation."""
+    t1, points = image(fixed), points_of(image(fixed))
+    for rms_mm in (0, 2):
+        field = random_displacement(t1.grid, np.random.default_rng(1), rms_mm, 16.0)
+        target = Warp(Affine(), field).resample(t1, t1.grid)
+        for contrast in ("T2w", "FLAIR"):
+            scan, motion = moved(image(Path(str(fixed).replace("_T1w", f"_{contrast}"))), 5)
+            pair = [nibabel.Nifti1Image(each.values, each.grid.voxel_to_world) for each in (target, scan)]
+            results = (register_pair(*pair, transform=each, workers=1) for each in ("rigid", "deformable"))
+            misses = (each.transform.map_points(points.T).T - motion(field(points)) for each in results)
+            yield [contrast, rms_mm, *(np.linalg.norm(each, axis=0).mean() for each in misses)]
+
+
 def timed(*words: object) -> tuple[float, str]:
     """CPU seconds of a whole command, and what it printed."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
@@ -112,5 +129,7 @@ if __name__ == "__main__":
     if given.trials:
         columns = ["moved scan", "trials", "mean mm", "worst mm", "flagged", "CPU seconds a fit"]
         print_table(columns, list(trials(given.data / "contrasts", given.trials)))
+    columns = ["moving scan", "mm deformed", "mm off after rigid", "after deformable"]
+    print_table(columns, list(one_person(given.data / "contrasts" / "patient07_T1w.nii.gz")))
     columns = ["scan", "mm from ANTs", "from greedy", "ANTs from greedy", "CPU seconds", "ANTs", "greedy"]
     print_table(columns, list(clinical(given.data / "clinical", given.work, given.peers)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..geometry import Affine
 from ..preprocessing.affine import MOST_ROTATION_DEGREES
 
-LEAST_AGREEMENT = {"rigid": 0.33, "affine": 0.25}
+LEAST_AGREEMENT = {"rigid": 0.28, "affine": 0.25}
 
 _LEAST_OVERLAP = 0.15
 _SCALES, _MOST_STRETCH = (0.5, 2.0), 1.45

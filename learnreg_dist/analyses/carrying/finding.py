@@ -71,7 +71,11 @@ class _Owners:
         if name in self._ids:
             return name
         session, theirs = _session(name), self._of_person.get(participant_of(name).removeprefix("sub-"), [])
-        return min(theirs, key=lambda subject: _session(subject) != session, default=self._respelled.get(tables.canonical(name)))
+        return min(
+            theirs,
+            key=lambda subject: _session(subject) != session,
+            default=self._respelled.get(tables.canonical(name)),
+        )
 
     def found(self, start: str, name: str, source: Source) -> Found | None:
         """`start` is what comes before the suffix: BIDS entities, or an id and perhaps some words of the user's."""
