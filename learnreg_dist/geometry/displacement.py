@@ -9,8 +9,6 @@ from .grid import Grid
 
 STEP_MM = 1 / 256
 """Results are rounded to this."""
-COARSE_STEP_MM = 1 / 64
-"""Large fields are stored in these steps, which moves a point by 0.014 mm at most."""
 
 _INVERSE_TOLERANCE_MM = 1e-3
 _LAST_STEP_FROM_MM = 3e-3  # one more step of Newton's method leaves far less than the tolerance

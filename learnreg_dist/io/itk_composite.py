@@ -7,12 +7,13 @@ import numpy as np
 from isal import isal_zlib
 
 from ..geometry import Affine, Displacement, Warp
-from ..geometry.displacement import COARSE_STEP_MM, to_steps
+from ..geometry.displacement import to_steps
 from .itk import field_grid
 from .places import Place
 from .volumes import transposed, whole_or_absent
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_STEP_MM = 1 / 64  # rounding to it moves a point by 0.014 mm at most
 _CHUNK_VALUES = 2**20
 
 
@@ -33,7 +34,7 @@ def _add_field(group: Any, field: Displacement) -> None:
     chunk = min(size, _CHUNK_VALUES)
     values = np.zeros(size + -size % chunk, "<f4")
     for axis, component in enumerate(field.vectors):
-        rounded = to_steps(component * np.float32(_RAS_TO_LPS[axis, axis]), COARSE_STEP_MM)
+        rounded = to_steps(component * np.float32(_RAS_TO_LPS[axis, axis]), _STEP_MM)
         transposed(rounded, values[axis:size:3].reshape(grid.shape[::-1]))
     stored = group.create_dataset(
         "TransformParameters", (size,), values.dtype, chunks=(chunk,), shuffle=True, compression="gzip"

@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import kernels
 from ..geometry import Displacement
-from ..geometry.displacement import COARSE_STEP_MM, STEP_MM, to_steps
+from ..geometry.displacement import STEP_MM, to_steps
 from ..io.places import Place
-from ..optimisers.unfolding import unfolded
 from .documents import grid_from_json, grid_to_json, remove_partial_files, write_bytes
 
-_LARGE_VOXELS, _MENDINGS = 2**21, 6
+_LARGE_VOXELS, _COARSE_STEPS_MM = 2**21, (1 / 32, 1 / 64)
+_MOST_FOLDS, _TRIALS = 500, 200
 
 
 def write_array(path: Place, values: np.ndarray, *, by_bits: bool = False, **attributes: Any) -> None:
@@ -59,16 +59,26 @@ def read_array(path: Place) -> tuple[np.ndarray, dict[str, Any]]:
     return values, attributes
 
 
+def _rounded_around(field: Displacement, vectors: np.ndarray, cell: np.ndarray, step_mm: float) -> bool:
+    """Round a folded cell's corners up or down in other ways, until neither it nor a neighbour folds."""
+    corners = np.s_[:, *(slice(at, at + 2) for at in cell)]
+    around = vectors[:, *(slice(max(at - 1, 0), at + 3) for at in cell)]
+    grid, chance = field.grid.box((0, 0, 0), around.shape[1:]), np.random.default_rng(0)
+    for _ in range(_TRIALS):
+        vectors[corners] = np.floor(field.vectors[corners] / step_mm + chance.random((3, 2, 2, 2))) * step_mm
+        if kernels.least_corner_determinant(Displacement(grid, around).in_voxels()).min() > 0:
+            return True
+    return False
+
+
 def coarsened(field: Displacement) -> Displacement:
-    """A large field in steps of 1/64 mm, which saves a quarter of its file. A cell that this folds is mended."""
-    if field.vectors[0].size < _LARGE_VOXELS:
-        return field
-    trial = field
-    for _ in range(_MENDINGS):
-        trial = Displacement(field.grid, to_steps(trial.vectors.copy(), COARSE_STEP_MM))
-        if kernels.least_corner_determinant(trial.in_voxels()).min() > 0:
+    """A large field in the coarsest steps that fold no cell. No number moves by a whole step, and few by over half."""
+    for step_mm in _COARSE_STEPS_MM if field.vectors[0].size >= _LARGE_VOXELS else ():
+        trial = Displacement(field.grid, to_steps(field.vectors.copy(), step_mm))
+        folded = np.flatnonzero(kernels.least_corner_determinant(trial.in_voxels()) <= 0)
+        cells = np.column_stack(np.unravel_index(folded, field.grid.shape))
+        if len(cells) <= _MOST_FOLDS and all(_rounded_around(field, trial.vectors, cell, step_mm) for cell in cells):
             return trial
-        trial = unfolded(trial)
     return field
 
 
@@ -110,10 +120,10 @@ def write_field(path: Place, field: Displacement, *, split: bool = True) -> None
 
     Without `split`, it is written as the first version of the format has it.
     """
-    numbers, step_mm = field.in_steps().astype(np.int32), STEP_MM
-    if not np.bitwise_or.reduce(numbers, None) % (ratio := round(COARSE_STEP_MM / STEP_MM)):
-        numbers //= ratio
-        step_mm = COARSE_STEP_MM
+    numbers = field.in_steps().astype(np.int32)
+    bits = np.bitwise_or.reduce(numbers, None)
+    if step_mm := next((each for each in _COARSE_STEPS_MM if not bits % round(each / STEP_MM)), None):
+        numbers //= round(step_mm / STEP_MM)
     numbers = _split(_narrowed(numbers, 2**11)) if split else numbers  # what follows grows a number eightfold at most
     differenced = _coarse_part(numbers) if split else numbers
     for axis in (1, 2, 3):
@@ -121,7 +131,7 @@ def write_field(path: Place, field: Displacement, *, split: bool = True) -> None
         along[1:] -= along[:-1]
     narrow = _narrowed(numbers, 2**14)
     unsigned = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))  # 0, -1, 1, -2 ... become 0, 1, 2, 3 ...
-    attributes: dict[str, Any] = {"step_mm": step_mm, "grid": grid_to_json(field.grid)} | (
+    attributes: dict[str, Any] = {"step_mm": step_mm or STEP_MM, "grid": grid_to_json(field.grid)} | (
         {"split": True} if split else {}
     )
     write_array(path, unsigned.view(f"u{narrow.itemsize}"), by_bits=True, **attributes)

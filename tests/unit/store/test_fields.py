@@ -33,15 +33,16 @@ def test_the_roughest_field_of_small_numbers_does_not_overflow(tmp_path):
 
 def test_a_large_field_is_kept_in_coarser_steps_and_without_folds(tmp_path, monkeypatch):
     monkeypatch.setattr(fields, "_LARGE_VOXELS", 1000)
-    vectors = smooth_noise(0, (3, 40, 40, 40), 4.0, 0.3)
-    vectors[:, 4:6, 4:6, 4:6] = 0
-    vectors[0, 5, 4:6, 4:6] = -0.996  # a cell that is nearly flat, and which rounding flattens
-    vectors[0, 6:] -= 1
+    vectors = smooth_noise(0, (3, 40, 40, 40), 4.0, 0.05)
+    vectors[:, 4:8, 4:8, 4:8] = 0
+    vectors[0, 6:] -= 0.9
+    vectors[0, 5, 5, 5] = 0.09  # the cells beyond it are nearly flat, and plain rounding flattens them
     field = Displacement(Grid.upright((40, 40, 40), 1.0), vectors)
+    assert kernels.least_corner_determinant(np.rint(vectors * 32) / 32).min() <= 0
     kept = fields.coarsened(field)
-    assert kernels.least_corner_determinant(np.rint(vectors * 64) / 64).min() <= 0
     assert kernels.least_corner_determinant(kept.vectors).min() > 0
-    assert np.linalg.norm(kept.vectors - vectors, axis=0)[20:].max() < 0.014
+    errors = np.abs(kept.vectors - vectors)
+    assert errors.max() < 1 / 32 and errors[:, 8:].max() <= 1 / 64
     fields.write_field(tmp_path / "residual", kept)
-    assert fields.read_array(tmp_path / "residual")[1]["step_mm"] == 1 / 64
+    assert fields.read_array(tmp_path / "residual")[1]["step_mm"] == 1 / 32
     np.testing.assert_array_equal(fields.read_field(tmp_path / "residual").vectors, kept.vectors)
