@@ -17,12 +17,14 @@ from phantoms import brain, load, run, save, subject
 
 import learnreg_dist as learnreg
 from learnreg_dist.cohort import outputs
+from learnreg_dist.geometry import Image
 from learnreg_dist.store import locking
 from learnreg_dist.store.cohort import CohortStore
 
 SPACING_MM = 8.0
 LPS = np.array([-1, -1, 1])
 OUTPUTS = ["h5", "scan"]
+BY_THE_SEGMENTER = ["mask", "labels", "tissues", "corrected"]
 SCANS = "sub-01_T1w", "sub-01_run-2_T1w", "sub-02_ses-b_T1w"
 
 
@@ -253,3 +255,55 @@ def test_a_wrong_call_is_refused_before_any_work(study, tmp_path, change, messag
 def test_the_command_names_every_output():
     printed = " ".join(run("export", "--help").stdout.split())
     assert all(name in printed for name in outputs.OUTPUTS)
+
+
+@pytest.fixture(scope="module")
+def labelled(tmp_path_factory):
+    """The template's own voxels, once as they are and once as noise, with every output of the segmenter."""
+    made, image = Study(tmp_path_factory.mktemp("labelled")), brain(4.0)
+    save(made.folder / "tpl-small_T1w.nii", brain(SPACING_MM))
+    save(made.folder / "scans/sub-01_T1w.nii.gz", image)
+    noise = np.random.default_rng(0).uniform(0, 100, image.grid.shape) * (image.values > 10)
+    save(made.folder / "scans/sub-02_T1w.nii.gz", Image(image.grid, noise))
+    learnreg.register(**made.arguments(scans=["sub-01_T1w"]) | {"outputs": BY_THE_SEGMENTER})
+    return made
+
+
+def test_the_mask_labels_tissues_and_volumes_fit_the_scan_and_each_other(labelled):
+    scan, (row,) = brain(4.0), table(labelled.folder / "to/volumes.tsv")
+    mask, labels, corrected = (
+        load(labelled.file(f"{name}.nii.gz")) for name in ("desc-brain_mask", "dseg", "desc-preproc_T1w")
+    )
+    grey, white, fluid = (load(labelled.file(f"label-{name}_probseg.nii.gz")).values for name in ("GM", "WM", "CSF"))
+    assert all(each.grid.matches(scan.grid) for each in (mask, labels, corrected))
+    assert mask.values[scan.values > 40].mean() > 0.97 > 0.1 > mask.values[scan.values < 1].mean()
+    assert np.corrcoef(corrected.values.ravel(), scan.values.ravel())[0, 1] > 0.98
+    assert scan.values[white > 0.8].mean() > scan.values[grey > 0.8].mean() > scan.values[fluid > 0.8].mean()
+    names = {int(each["index"]): each["name"] for each in table(labelled.folder / "to/dseg.tsv")}
+    ids, counts = np.unique(labels.values[labels.values > 0], return_counts=True)
+    assert set(ids) <= set(names) and row["flagged"] == "false"
+    assert float(row["intracranial"]) == pytest.approx(64 * mask.values.sum(), rel=0.03)
+    assert float(row[names[ids[counts.argmax()]]]) == pytest.approx(64 * counts.max(), rel=0.15)
+    for name in ("desc-brain_mask", "dseg", "label-GM_probseg"):
+        assert "Model-labelled" in json.loads(labelled.file(f"{name}.json").read_text())["Description"]
+
+
+def test_the_table_of_volumes_follows_later_runs_and_forget(labelled, tmp_path):
+    def rows():
+        return {row["subject"]: row for row in table(tmp_path / "to/volumes.tsv")}
+
+    shutil.copytree(labelled.folder / "out", tmp_path / "out")
+    learnreg.export(tmp_path / "out", tmp_path / "to", outputs=BY_THE_SEGMENTER)
+    assert contents(tmp_path / "to") == contents(labelled.folder / "to")
+    first, given = rows(), labelled.arguments(tmp_path, ["sub-02_T1w"])
+    learnreg.register(**given)
+    assert rows() == first
+    assert "unsure" in learnreg.export(tmp_path / "out", tmp_path / "to", outputs="labels", subjects="02").warnings[0]
+    assert rows()["sub-01"] == first["sub-01"] and rows()["sub-02"]["flagged"] == "true"
+    learnreg.forget(tmp_path / "out", "02", derivatives=tmp_path / "to")
+    assert contents(tmp_path / "to") == contents(labelled.folder / "to")
+
+
+def test_labels_are_not_written_over_those_in_a_folder_of_scans(study):
+    with pytest.raises(learnreg.UsageError, match=r"holds sub-0.*no derivatives"):
+        learnreg.export(study.folder / "out", study.folder / "scans", outputs="labels")
