@@ -242,16 +242,16 @@ class Output:
 
 
 OUTPUTS = {
-    "h5": Output(_h5, 26, 0.7),
-    "field": Output(_field, 32, 0.6, lambda style: "_inverse" * style.inverse),
-    "jacobian": Output(_jacobian, 15, 0.3, lambda style: style.res),
+    "h5": Output(_h5, 25, 0.6),
+    "field": Output(_field, 45, 0.6, lambda style: "_inverse" * style.inverse),
+    "jacobian": Output(_jacobian, 8, 0.2, lambda style: style.res),
     "uncertainty": Output(_uncertainty, 0, 0, lambda style: style.res),
     "synthesis": Output(_synthesis, 0, 0),
-    "scan": Output(_scan, 6, 0.3, lambda style: style.res, needs_scan=True),
-    "mask": Output(_mask, 0.2, 0.1, needs_scan=True, needs_segmenter=True),
-    "labels": Output(_labels, 0.5, 0.4, needs_scan=True, needs_segmenter=True),
-    "tissues": Output(_tissues, 6, 0.6, needs_scan=True, needs_segmenter=True),
-    "corrected": Output(_corrected, 6, 0.2, needs_scan=True, needs_segmenter=True),
+    "scan": Output(_scan, 6, 0.15, lambda style: style.res, needs_scan=True),
+    "mask": Output(_mask, 0.1, 0.3, needs_scan=True, needs_segmenter=True),
+    "labels": Output(_labels, 0.3, 0.3, needs_scan=True, needs_segmenter=True),
+    "tissues": Output(_tissues, 5, 0.6, needs_scan=True, needs_segmenter=True),
+    "corrected": Output(_corrected, 5, 0.1, needs_scan=True, needs_segmenter=True),
 }
 WITH_REGISTER = ("h5", "scan", "mask", "labels")
 WITH_EXPORT = ("field", "jacobian", "uncertainty", "synthesis", "scan")
