@@ -59,6 +59,8 @@ def _convert(source: Source, series: Series, folder: Path) -> tuple[Path, list[s
     printed, made = (done.stdout + done.stderr).decode("latin-1"), sorted(folder.glob("scan*.nii"))
     if _UNEVEN.search(printed) and series.kind != "CT":
         raise source.error(f"slices of {series} are missing, damaged or unevenly spaced")
+    if "not stacked: Study" in printed:
+        raise source.error(f"the files of {series} disagree on their study's date and time, so cannot be stacked")
     if done.returncode or not made:
         raise source.error(f"dcm2niix could not convert {series} (exit status {done.returncode}); run it to see why")
     made = [path for path in made if "_Eq" in path.name] or [path for path in made if "_Tilt" in path.name] or made

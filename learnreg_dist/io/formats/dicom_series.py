@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .dicom_files import person_of, read_tags, text_of, visit_of
+from .dicom_files import person_of, read_tags, text_of
 
 UNKNOWN, LOCALIZER = "of unknown kind", "localizer"
 
@@ -106,7 +106,7 @@ def series_among(files: Sequence[Path]) -> list[Series]:
     for path in files:
         if (tags := read_tags(path, _TAGS)) is not None and (uid := text_of(tags, "SeriesInstanceUID")):
             instance = text_of(tags, "SOPInstanceUID"), text_of(tags, "InstanceNumber") or path.name
-            found.setdefault((visit_of(tags), uid, text_of(tags, "SeriesNumber")), {}).setdefault(
+            found.setdefault((person_of(tags), uid, text_of(tags, "SeriesNumber")), {}).setdefault(
                 instance, (path, tags)
             )
 

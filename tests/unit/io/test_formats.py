@@ -118,6 +118,25 @@ def test_dicom_is_the_same_scan_leaves_no_file_behind_and_must_have_every_slice(
     assert [path.name for path in tmp_path.iterdir()] == ["p"]
 
 
+def test_a_series_that_itk_wrote_slice_by_slice_is_one_scan(tmp_path):
+    scan, writer = sitk.ReadImage(write_by_itk(tmp_path / "a.nii", SCAN)), sitk.ImageFileWriter()
+    writer.KeepOriginalImageUIDOn()
+    for index in range(scan.GetDepth()):
+        plane, position = scan[:, :, index], scan.TransformIndexToPhysicalPoint((0, 0, index))
+        numbers = {"0020|0032": position, "0020|0037": np.reshape(scan.GetDirection(), (3, 3)).T.ravel()[:6]}
+        tags = {key: "\\".join(f"{each:.7f}" for each in values) for key, values in numbers.items()}
+        tags |= {"0008|0020": "20200101", "0008|0030": "120000"}
+        for key, text in (tags | {"0008|0060": "MR", "0020|000e": "1.2.3", "0020|0013": str(index)}).items():
+            plane.SetMetaData(key, text)
+        writer.SetFileName(tmp_path / f"{index}.dcm")
+        writer.Execute(plane)
+    assert_same(tmp_path)
+    plane.SetMetaData("0008|0030", "130000")
+    writer.Execute(plane)
+    with pytest.raises(ScanError, match="cannot be stacked"):
+        load(tmp_path)
+
+
 def test_the_anatomical_series_is_chosen_and_the_others_are_named(tmp_path):
     visit = tmp_path / "visit"
     write_dicom(visit, filled(1, 12), 1, "AAHead_Scout")
