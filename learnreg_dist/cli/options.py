@@ -8,7 +8,7 @@ from typer import Argument, Option
 Inputs = Annotated[
     list[Path],
     Argument(
-        metavar="INPUT...", help="Scans, folders, BIDS data sets, UK Biobank zips, or CSV/TSV lists.", readable=False
+        metavar="INPUT...", help="Scans, folders, BIDS, DICOM, UK Biobank zips, or CSV/TSV lists.", readable=False
     ),
 ]
 Store = Annotated[Path, Argument(metavar="OUT", help="The folder that `register` wrote.")]

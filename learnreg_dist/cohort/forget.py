@@ -9,7 +9,7 @@ from ..store.cohort import CohortStore
 from ..store.documents import remove_partial_files
 from ..store.locking import claimed
 from .dataset import remove_subjects, require_own
-from .report import write_report
+from .report import FITS_PAGE, write_report
 from .status import select
 
 
@@ -52,7 +52,8 @@ def forget(
         # The manifest goes last, so that an interrupted call can be made again.
         for each in data_sets:
             remove_subjects(each, chosen)
-        page.unlink(missing_ok=True)
+        for each_page in (store.report / FITS_PAGE, page):
+            each_page.unlink(missing_ok=True)
         gone = set(chosen)
         store.index().replace(store.summaries(subject for subject in manifest if subject not in gone))
         store.erase(chosen)

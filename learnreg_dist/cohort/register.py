@@ -165,7 +165,7 @@ def register(
     Parameters
     ----------
     inputs : path or sequence of paths
-        Scans, folders, BIDS data sets, UK Biobank's or FreeSurfer's folders, or CSV and TSV lists.
+        Scans, folders, BIDS data sets, DICOM, UK Biobank's or FreeSurfer's folders, or CSV and TSV lists.
     out : path
         The store: a folder, or an ``s3://`` address.
     template : path, nibabel image or str, optional
