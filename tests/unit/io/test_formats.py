@@ -1,9 +1,11 @@
 """A scan is the same in every format, and nothing of a DICOM header's person gets out."""
 
 import gzip
+import locale
 import shutil
 import sys
 import tempfile
+from functools import partial
 
 import nibabel
 import numpy as np
@@ -118,7 +120,8 @@ def test_dicom_is_the_same_scan_leaves_no_file_behind_and_must_have_every_slice(
     assert [path.name for path in tmp_path.iterdir()] == ["p"]
 
 
-def test_a_series_that_itk_wrote_slice_by_slice_is_one_scan(tmp_path):
+def test_a_series_that_itk_wrote_slice_by_slice_is_one_scan(tmp_path, request):
+    request.addfinalizer(partial(locale.setlocale, locale.LC_ALL, locale.setlocale(locale.LC_ALL)))  # GDCM resets it
     scan, writer = sitk.ReadImage(write_by_itk(tmp_path / "a.nii", SCAN)), sitk.ImageFileWriter()
     writer.KeepOriginalImageUIDOn()
     for index in range(scan.GetDepth()):
