@@ -23,16 +23,15 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Trains a model like the bundled one. IXI is a folder of <id>_T1w.nii.gz beside <id>_dseg.nii.gz: see docs/training.md.
-bundled: install
-	$(BIN)/learnreg train momentum $(IXI) --out build/first --anatomy --minutes 70 --workers 1
-	$(BIN)/learnreg train momentum $(IXI) --out build/bundled --anatomy --minutes 28 --workers 1 --start build/first \
-	  --credit 'IXI data set (brain-development.org), with automatic DLMUSE labels from CBICA NiChart. CC BY-SA 3.0'
-
-# Trains the kept segmenter further, and keeps the result in its place. After an interruption the same command resumes.
+# These two train the bundled models further, into build/. IXI is a folder of <id>_T1w.nii.gz beside <id>_dseg.nii.gz:
+# see docs/training.md. After an interruption the same command resumes.
 MINUTES ?= 60
+CREDIT := IXI data set (brain-development.org), with automatic DLMUSE labels from CBICA NiChart. CC BY-SA 3.0
+TRAINING = $(IXI) --start bundled --minutes $(MINUTES) --workers 1 --credit '$(CREDIT)' $(FLAGS)
+
+bundled: install
+	$(BIN)/learnreg train momentum --out build/bundled $(TRAINING)
+
 anatomy: install
-	$(BIN)/learnreg train anatomy $(IXI) --out build/anatomy --start checkpoints/anatomy --minutes $(MINUTES) --workers 1 $(FLAGS) \
+	$(BIN)/learnreg train anatomy --out build/anatomy $(TRAINING) \
 	  || test $$? = 1 -a -f build/anatomy/card.json  # 1 says that scans were left out, as two of IXI's are
-	mv build/anatomy/weights.safetensors build/anatomy/card.json checkpoints/anatomy
-	rm -r build/anatomy

@@ -1,118 +1,112 @@
-"""The segmenter's labels on real scans, beside those of the bundled model's anatomy network.
+"""What the segmenter gives on real scans: labels, masks and volumes, and registration across contrasts and sizes.
 
-Each scan is aligned as `register` aligns it, and the probabilities are interpolated to the scan's own grid.
+`slab` needs the folder `--cases`, with head_control_T1w.nii.gz and head_t2_slab_T1w.nii.gz: one head as it is, and
+made into a T2 slab with a bright scalp.
 """
 
-import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
+import nibabel
 import numpy as np
-import torch
-from common import image, labels_of, parser, print_table, spread_out
-from learnreg_dist.methods.anatomy.labelling import expected_values
+from common import TEMPLATE, Method, dice, image, labels_of, parser, print_table, spread_out
+from threadpoolctl import threadpool_limits
 
-from learnreg_dist.geometry import Affine, Grid, Image, LabelMap
+from learnreg_dist import Settings
+from learnreg_dist.cohort.anatomy import Labeller, ScanAnatomy
+from learnreg_dist.cohort.run_config import RunConfig
+from learnreg_dist.geometry import LabelMap, Warp
 from learnreg_dist.geometry.overlap import mean_dice
-from learnreg_dist.io.templates import default_template
-from learnreg_dist.methods.anatomy import embedding, segmenter, view
-from learnreg_dist.methods.anatomy.regions import IDS
-from learnreg_dist.methods.learning.networks import run_network
-from learnreg_dist.methods.momentum import networks
-from learnreg_dist.preprocessing.alignment import Alignment, align
-from learnreg_dist.preprocessing.preparation import Template, foreground_box, prepare_scan
-from learnreg_dist.presets import Presets
-from learnreg_dist.store.models import load_model
+from learnreg_dist.pipeline import Pipeline, Scan
+from learnreg_dist.preprocessing.alignment import align
+from learnreg_dist.preprocessing.brain_size import zoomed
 
-arguments = parser(__doc__, work=False)
-arguments.add_argument("model", type=Path)
-arguments.add_argument("--scans", type=int, default=13, help="at most so many of each set")
-arguments.add_argument("--sets", default="ixi,oasis,contrasts")
-args = arguments.parse_args()
+SMALL = 0.65
+RESCANS = {"1003": "1023", "1004": "1024", "1018": "1038"}
 
-torch.set_num_threads(1)
-template = Template.prepare(image(default_template()), 1.0)
-frame = embedding.Frame.of(template.at(2.0))
-model = load_model(args.model, ["anatomy"])
-infer = segmenter.load(model, "cpu")
-bundled = networks.load(load_model(Presets.load().bundled), "cpu").networks[embedding.ANATOMY]
+Rows = Iterator[list[object]]
 
 
-def on_grid(probabilities: Image, to_scan: Affine, grid: Grid) -> LabelMap:
-    best, labels = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.uint8)
-    for id, values in zip(IDS, probabilities.values, strict=True):
-        if values.max() > 0.1:
-            share = Image(probabilities.grid, values).resampled(grid, to_scan.inverse()).values
-            labels[share > best] = id
-            np.maximum(best, share, out=best)
-    return LabelMap(grid, labels)
+@cache
+def default() -> Method:
+    return Method(None)
 
 
-def by_segmenter(scan: Image, alignment: Alignment, grid: Grid) -> LabelMap:
-    """It is shown the scan in its own contrast, with no bias correction."""
-    to_scan = alignment.affine @ view.standard_to_template(frame)
-    shown = view.view_of(prepare_scan(scan, 1.0), to_scan)
-    return on_grid(expected_values(infer, shown, np.eye(len(IDS), dtype=np.float32)), to_scan, grid)
+@cache
+def anatomy(path: Path) -> ScanAnatomy:
+    config, scan = default().pipeline.config, image(path)
+    return Labeller(config.models["anatomy"], config.template).label(scan, align(config.template, scan).affine)
 
 
-def by_bundled(_: Image, alignment: Alignment, grid: Grid) -> LabelMap:
-    shown = template.view_of(alignment.scan, alignment.affine, 2.0)
-    shown = shown.resampled(embedding.whole_cells(shown.grid))
-    inputs, voxels = embedding.anatomy_inputs(shown, frame)
-    probabilities = np.zeros((len(IDS), inputs[0].size), np.float32)
-    probabilities[0] = 1
-    with torch.no_grad():
-        probabilities[:, voxels] = run_network(bundled, inputs[None], voxels).softmax(1).numpy().T
-    return on_grid(Image(shown.grid, probabilities.reshape(-1, *shown.grid.shape)), alignment.affine, grid)
-
-
-def labelled(path: Path, grid: Grid) -> list[LabelMap]:
-    scan = image(path)
-    alignment = align(template, scan)
-    return [by(scan, alignment, grid) for by in (by_bundled, by_segmenter)]
-
-
-def brain_box(path: Path) -> Grid:
-    return foreground_box(prepare_scan(image(path), 1.0), 4.0)
-
-
-def mask(labels: LabelMap) -> LabelMap:
-    return LabelMap(labels.grid, np.minimum(labels.labels, 1))
-
-
-def with_whole_white_matter(labels: LabelMap) -> LabelMap:
+def as_in_oasis(found: LabelMap) -> LabelMap:
     """OASIS has one id for each hemisphere's white matter, and so none for the corpus callosum, which is split here."""
-    ids = labels.labels.copy()
-    lobes, across = (ids >= 81) & (ids <= 94), np.arange(len(ids))[:, None, None]
+    ids, across = found.labels.copy(), np.nonzero(found.labels == 95)
+    lobes, x = (ids >= 81) & (ids <= 94), found.grid.to_world(np.array(across))[0]
     ids[lobes] = 45 - ids[lobes] % 2
-    right = np.broadcast_to(across > np.nonzero(ids == 95)[0].mean(), ids.shape)
-    return LabelMap(labels.grid, np.where(ids == 95, 45 - right, ids))
+    ids[across] = 45 - (x > x.mean())
+    return LabelMap(found.grid, ids)
 
 
-rows: list[list[object]] = []
-if "ixi" in args.sets:
+def labels() -> Rows:
+    scans = sorted(given.data.glob(f"oasis/{given.set}/*_T1w.nii.gz"))
+    scores = [mean_dice(labels_of(scan), as_in_oasis(anatomy(scan).labels)) for scan in scans]
+    yield [f"labels of oasis/{given.set} against the manual ones: mean Dice, lowest", np.mean(scores), min(scores)]
+
+
+def masks() -> Rows:
     scores = []
-    for name in model.card["training_data"]["held_out"][: args.scans]:
-        true = labels_of(path := args.data / "ixi" / f"{name}_T1w.nii.gz")
-        scores.append([[mean_dice(true, it), mean_dice(mask(true), mask(it))] for it in labelled(path, true.grid)])
-    rows += [["held-out ixi: regions", *np.mean(scores, 0)[:, 0]], ["worst mask", *np.min(scores, 0)[:, 1]]]
-if "oasis" in args.sets:
-    scores = []
-    for path in spread_out(sorted(args.data.glob("oasis/train/*_T1w.nii.gz")), min(args.scans, 4)):
-        true = labels_of(path).resampled(brain_box(path))
-        scores.append([mean_dice(true, with_whole_white_matter(each)) for each in labelled(path, true.grid)])
-    rows.append(["oasis/train, against the manual labels", *np.mean(scores, 0)])
-if "contrasts" in args.sets:
-    for path in sorted(args.data.glob("contrasts/*_T1w.nii.gz"))[: args.scans]:
-        grid = brain_box(path).with_spacing(2.0)
-        of_t1 = labelled(path, grid)
-        for contrast in ("T1ce", "T2w", "FLAIR"):
-            found = labelled(path.with_name(path.name.replace("T1w", contrast)), grid)
-            rows.append([f"{path.name[:9]}: {contrast}, against its T1's labels", *map(mean_dice, of_t1, found)])
-print_table(["Dice", "bundled", "segmenter"], rows)
+    for name in default().pipeline.config.models["anatomy"].card["training_data"]["held_out"]:
+        found, true = anatomy(scan := given.data / "ixi" / f"{name}_T1w.nii.gz"), labels_of(scan)
+        mask = replace(true, labels=np.minimum(true.labels, 1))
+        scores.append([mean_dice(true, found.labels), mean_dice(mask, found.mask)])
+    for name, each in zip(("labels", "mask"), np.transpose(scores), strict=True):
+        yield [f"{name} of held-out ixi: mean Dice, lowest", each.mean(), each.min()]
 
-shown, seconds = view.view_of(template.image, view.standard_to_template(frame)), []
-for _ in range(4):
-    started = time.process_time()
-    expected_values(infer, shown, np.ones((len(IDS), embedding.EMBEDDING_SIZE), np.float32))
-    seconds.append(time.process_time() - started)
-print(f"A label embedding takes {np.median(seconds):.2f} core-seconds.")
+
+def rescans() -> Rows:
+    shares = []
+    for pair in RESCANS.items():
+        found = (anatomy(next(given.data.glob(f"oasis/*/{name}_T1w.nii.gz"))) for name in pair)
+        first, second = (np.array(list(each.volumes_mm3.values())) for each in found)
+        shares.append(200 * np.abs(first - second) / (first + second + 1e-9))
+    yield ["rescans, per cent: regions' median, intracranial mean", np.median(shares), np.mean(shares, 0)[0]]
+
+
+def apart_mm(first: Warp, second: Warp) -> float:
+    template = default().pipeline.template
+    points = template.at(2.0).grid.points()[:, template.brain(2.0) > 0.5]
+    return float(np.linalg.norm(first(points) - second(points), axis=0).mean())
+
+
+def contrasts() -> Rows:
+    t1 = {path: default()(path) for path in sorted(given.data.glob("contrasts/*_T1w.nii.gz"))}
+    for contrast in ("T1ce", "T2w", "FLAIR"):
+        others = (default()(path.with_name(path.name.replace("T1w", contrast))) for path in t1)
+        yield [f"{contrast}, mm from its T1's result", *map(apart_mm, t1.values(), others)]
+
+
+def slab() -> Rows:
+    warps = (default()(given.cases / f"head_{name}_T1w.nii.gz") for name in ("control", "t2_slab"))
+    yield ["T2 slab, mm from its control", apart_mm(*warps), ""]
+
+
+def small() -> Rows:
+    template, fixed, scores = zoomed(image(given.data / TEMPLATE), SMALL), labels_of(given.data / TEMPLATE), []
+    as_file = nibabel.Nifti1Image(template.values, template.grid.voxel_to_world)
+    adult, shrunk = Method(given.data / TEMPLATE), Pipeline(RunConfig.check(as_file, Settings()).pipeline)
+    for scan in spread_out(sorted(given.data.glob(f"oasis/{given.set}/*_T1w.nii.gz")), 3):
+        warp, moving = shrunk.register(Scan(zoomed(image(scan), SMALL))).warp, labels_of(scan)
+        scores.append([dice(adult(scan), fixed, moving), dice(warp, zoomed(fixed, SMALL), zoomed(moving, SMALL))])
+    yield [f"Dice of three brains: as they are, and shrunk to {SMALL} with the template", *np.mean(scores, 0)]
+
+
+PARTS = {part.__name__: part for part in (labels, masks, rescans, contrasts, slab, small)}
+arguments = parser(__doc__, work=False)
+arguments.add_argument("parts", nargs="+", choices=PARTS)
+arguments.add_argument("--set", default="test", help="the folder of oasis/ for `labels` and `small`")
+arguments.add_argument("--cases", type=Path)
+given = arguments.parse_args()
+with threadpool_limits(1):
+    print_table(["", "", ""], [row for part in given.parts for row in PARTS[part]()])

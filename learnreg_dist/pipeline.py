@@ -39,7 +39,7 @@ to an adult's size.
 """
 
 INVERTED = "its contrast is the reverse of the template's, as T2's is of T1's, so its intensities were inverted"
-REDRAWN = "its contrast is not the template's, so it was redrawn in the template's from its model-labelled tissues"
+REDRAWN = "its contrast is not the template's, so the template was redrawn in the scan's contrast for it"
 UNRECOGNISED = "the segmenter is unsure of its anatomy or of the template's, so it was matched by intensities alone"
 TURNED = "its header gives it another orientation than the template's, so it was turned"
 
@@ -141,7 +141,7 @@ class Pipeline:
         if infer:
             pair = self.stages["anatomy"].mend(pair, self.study(infer), infer)
         alignment = pair.alignment.masking(template, scan.lesion and zoomed(scan.lesion, zoom))
-        return replace(pair, alignment=alignment.completed(template))
+        return replace(pair, alignment=alignment.completed(pair.template))
 
     def recognise(self, infer: Infer, pair: Pair) -> Pair:
         return self.stages["anatomy"].guide(pair, self.study(infer), infer)
@@ -177,20 +177,19 @@ class Pipeline:
         warp = Warp(alignment.affine, field.rounded())
         quality = measure(template, alignment, warp, close_fit="refine" in self.stages or "anatomy" in self.stages)
         if pair.confidence is not None:
-            quality["confidence"] = round(pair.confidence, 5)
+            quality |= {"confidence": round(pair.confidence, 5), "redrawn": float(template.outline is not None)}
         notes = {
             INVERTED: alignment.reversed_contrast,
-            REDRAWN: alignment.redrawn,
+            REDRAWN: template.outline is not None,
             UNRECOGNISED: pair.unrecognised,
             TURNED: quality["rotation"] > MOST_ROTATION_DEGREES,
         }
-        shown = alignment.prepared if alignment.redrawn and alignment.prepared else pair.unsynthesised or alignment
         result = Registration(
             warp,
             scan.image.grid,
             quality,
             [note for note, holds in notes.items() if holds],
-            preview_through(warp, alignment.view.blanked(shown.scan), template.grid),
+            preview_through(warp, alignment.view.blanked((pair.unsynthesised or alignment).scan), template.grid),
             alignment.whole_head,
             alignment.view,
             uncertainty,
@@ -213,9 +212,8 @@ class Pipeline:
 
             return graph.add(run, *arguments)
 
-        mending = (
-            None if "synthesis" in self.stages else infers.get("anatomy")
-        )  # a synthesiser must see the scan itself
+        as_trained = {"synthesis", "features"} & self.stages.keys()  # those models know the template's own contrast
+        mending = None if as_trained else infers.get("anatomy")
         pair, field, sampled = add(self.preprocess, scan, mending), None, None
         if "synthesis" in self.stages:
             pair = add(self.synthesise, infers["synthesis"], pair)

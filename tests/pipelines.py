@@ -16,6 +16,7 @@ from learnreg_dist.presets import Presets
 from learnreg_dist.simulation.deformations import distances_mm
 
 BUNDLED = Presets.load().bundled
+WITH_OWN_ANATOMY = Presets.load(1).bundled
 
 
 def pipeline_for(template, **settings):

@@ -262,9 +262,9 @@ def classify(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bayes' rule at each point, from trilinear priors and a Gaussian likelihood of its value. On the CPU alone.
 
-    `candidates` and `priors` are (X, Y, Z, N): the N likeliest classes of each coarse voxel. `means` and `table` have a
-    row for each class. Gives the likeliest classes, the table's columns weighted by the posteriors, and each class's
-    summed posterior. Beyond the coarse grid all three are 0.
+    `candidates` and `priors` are (X, Y, Z, N): the N likeliest classes of each coarse voxel. `table` has a row for each
+    class, and `means` a row of two, of which the nearer counts. Gives the likeliest classes, the table's columns
+    weighted by the posteriors, and each class's summed posterior. Beyond the coarse grid all three are 0.
     """
     if at.offsets is not None or candidates.max() >= len(means):
         raise ValueError("the positions must be an affine lattice, and every class needs a mean")
@@ -275,6 +275,6 @@ def classify(
         _ready(priors, *candidates.shape),
         _ready(at.index_matrix, 3, 4),
     )
-    fine = _ready(values, *at.shape), _ready(means, None), sigma, table.astype(np.float32)
+    fine = _ready(values, *at.shape), _ready(means, None, 2), sigma, table.astype(np.float32)
     _backend(values).classify(*coarse, *fine, best, expected, totals)
     return best, expected, totals

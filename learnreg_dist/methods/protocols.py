@@ -62,6 +62,8 @@ class Parameters:
     """The refiner's levels, from coarse to fine."""
     schedule_for_reversed: Sequence[Mapping[str, Any]] = ()
     """For a scan whose contrast was inverted, and so is only roughly the template's."""
+    schedule_for_redrawn: Sequence[Mapping[str, Any]] = ()
+    """For a template that was redrawn in the scan's contrast, and so is only roughly like it."""
     schedule_for_unrecognised: Sequence[Mapping[str, Any]] = ()
     """For a scan that the segmenter cannot label, which is refined from its affine as if there were no model."""
     fine_geodesics: int | None = None

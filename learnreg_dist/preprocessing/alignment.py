@@ -41,8 +41,6 @@ class Alignment:
     weight_mask: WeightMask | None = None
     view: FieldOfView = field(default_factory=FieldOfView)
     prepared: PreparedScan | None = None
-    redrawn: bool = False
-    """Whether `scan` was drawn from labels, in the template's contrast."""
 
     def brain_of(self, template: Template, view: Image) -> Image:
         """A view of the scan in template space, without most of its skull and scalp."""
@@ -135,12 +133,11 @@ def align(template: Template, scan: Image, *, invert_contrast: bool = True) -> A
     return Alignment(scan, fit.template_to_subject, fit.similarity, head, reverse, view=fit.view, prepared=prepared)
 
 
-def realigned(template: Template, prepared: PreparedScan, brain: Image, start: Affine, *, redrawn: bool) -> Alignment:
-    """`align`, for a brain that was taken or drawn from the scan, and from an affine that is about right."""
+def realigned(template: Template, prepared: PreparedScan, brain: Image, start: Affine) -> Alignment:
+    """`align`, for a brain that was taken from the scan and has no bias, from an affine that is about right."""
     fit = refit_affine(template, brain, prepared.view, start)
-    brain = _without_bias(template, brain, fit.template_to_subject, template.usable_spacing(_SURVEY_MM))
     found = fit.template_to_subject, fit.similarity, _has_scalp(template, prepared.scan, fit)
-    return Alignment(brain, *found, reversed_contrast=False, view=fit.view, prepared=prepared, redrawn=redrawn)
+    return Alignment(brain, *found, reversed_contrast=False, view=fit.view, prepared=prepared)
 
 
 def align_for_training(template: Template, scan: Image, least: float, *, invert_contrast: bool = True) -> Alignment:

@@ -74,7 +74,7 @@ def prepare_scan(scan: Image, finest_mm: float) -> Image:
     return image.resampled(foreground_box(image, _SCAN_MARGIN_MM))
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _derived_from(template: UUID) -> dict[object, Image]:
     """A worker is handed a new copy of the template with every task, so what it derives is kept by key."""
     return {}
@@ -85,6 +85,8 @@ class Template:
     """The fixed image of a registration, on the grid of cubic voxels where deformations are computed."""
 
     image: Image
+    outline: "Template | None" = None
+    """If this one was redrawn in another contrast: the original, which knows where the brain is."""
     _key: UUID = field(default_factory=uuid4)
 
     @classmethod
@@ -130,6 +132,8 @@ class Template:
 
     def brain(self, spacing_mm: float, rim_mm: float = 0.0) -> np.ndarray:
         """Weights from 0 to 1 on the grid of `at`: 1 on the foreground, its holes and a rim of about `rim_mm`."""
+        if self.outline:
+            return self.outline.brain(spacing_mm, rim_mm)
         levels, key = _derived_from(self._key), ("brain", rim_mm)
         if key not in levels:
             level = self.at(self.usable_spacing(2.0))

@@ -66,6 +66,7 @@ class Presets:
             weighting=settings.weighting,
             schedule=levels(special) or levels("default"),
             schedule_for_reversed=levels("inverted"),
+            schedule_for_redrawn=levels("redrawn") if special == "after_bundled" else (),
             schedule_for_unrecognised=levels(plain),
             # A refiner does the work of a model's finer scales better, and sooner.
             fine_geodesics=preset.get("fine_geodesics") if refiner == "none" else 0,

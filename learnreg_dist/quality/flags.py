@@ -16,8 +16,10 @@ Quality = Mapping[str, float]
 DEFORMED_TOO_FAR = "it had to be deformed far more than a sound brain is"
 
 _LEAST_AGREEMENT = {True: 0.90, False: 0.45}  # of a method that fits closely, and of a rough one
+_LEAST_AGREEMENT_IF_REDRAWN = 0.75  # a redrawn template lacks the detail and the lesions that FLAIR and T2 show
 _LEAST_AFFINE_SIMILARITY = 0.39
-_MOST_DISPLACEMENT_MM, _MOST_SDLOGJ = 5.6, 0.62
+_MOST_DISPLACEMENT_MM = 5.6
+_MOST_SDLOGJ = {False: 0.62, True: 0.7}  # without a segmenter, and with one, whose labels draw the field further
 _LEAST_COVERAGE = 0.98
 _LEAST_SIMILARITY = {True: 0.36, False: 0.12}  # with a deformation, and with the affine alone
 _LEAST_REGION_SHARE = 0.35
@@ -38,6 +40,7 @@ def own_reasons(quality: Quality) -> list[str]:
     similarity, scale = quality["similarity"], quality["scale"]
     rotation, coverage = quality.get("rotation", 0), quality.get("coverage", 1)
     agreement, displacement = quality.get("agreement", 1), quality.get("displacement", 0)
+    least_agreement = _LEAST_AGREEMENT[bool(quality.get("close_fit"))]
     checks = (
         (
             similarity < _LEAST_SIMILARITY[quality["sdlogj"] > 0]
@@ -55,12 +58,12 @@ def own_reasons(quality: Quality) -> list[str]:
             f"the scan covers only {coverage:.1%} of the template's brain: its field of view limits its coverage",
         ),
         (
-            agreement < _LEAST_AGREEMENT[bool(quality.get("close_fit"))],
+            agreement < (_LEAST_AGREEMENT_IF_REDRAWN if quality.get("redrawn") else least_agreement),
             f"its tissues do not line up with the template's (agreement {agreement:.2f}): the fit is wrong, or the"
-            " contrast is one that cannot be matched, such as FLAIR or CT",
+            " contrast is one that cannot be matched, such as CT",
         ),
         (
-            displacement > _MOST_DISPLACEMENT_MM or quality["sdlogj"] > _MOST_SDLOGJ,
+            displacement > _MOST_DISPLACEMENT_MM or quality["sdlogj"] > _MOST_SDLOGJ["confidence" in quality],
             f"{DEFORMED_TOO_FAR} (SD log J {quality['sdlogj']:.2f}"
             + (f", and {displacement:.1f} mm on average)" if displacement else ")"),
         ),

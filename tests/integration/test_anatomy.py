@@ -9,7 +9,7 @@ import nibabel
 import numpy as np
 import pytest
 from phantoms import DATA, brain, check, load, needs_real_scans, run, save, shrunk, subject, with_head
-from pipelines import changed, error_mm, pipeline_for
+from pipelines import changed, error_mm, pipeline_for, share_left
 
 import learnreg_dist as learnreg
 from learnreg_dist.cohort.anatomy import REGION_NAMES, Labeller
@@ -89,12 +89,20 @@ def test_a_small_shaded_flair_with_flipped_axes_gets_the_same_labels_and_loses_i
     assert left < 0.4 * np.log(shading[tissue]).std()
 
 
-def test_flair_is_redrawn_and_lands_nearer_the_truth_than_by_its_intensities():
+def test_flair_meets_a_redrawn_template_whose_tissues_agree_with_its_own():
     scan, truth = subject(1, SPACING_MM)
     flair = Scan(as_flair(scan))
     guided, alone = default().register(flair), pipeline_for(brain(SPACING_MM), init="none").register(flair)
-    assert REDRAWN in guided.warnings and not own_reasons(guided.quality)
-    assert error_mm(guided.warp, truth, brain()) < 0.7 * error_mm(alone.warp, truth, brain())
+    assert REDRAWN in guided.warnings and not own_reasons(guided.quality) and own_reasons(alone.quality)
+    assert share_left(guided.warp, truth, brain()) < 0.7
+
+
+@needs_real_scans
+def test_a_real_flair_lands_nearer_its_t1_than_by_its_intensities():
+    t1, flair = (Scan(load(DATA / f"contrasts/patient07_{name}.nii.gz")) for name in ("T1w", "FLAIR"))
+    true, guided = (default().register(each).warp for each in (t1, flair))
+    alone = pipeline_for(brain(SPACING_MM), init="none").register(flair).warp
+    assert error_mm(guided, true, brain()) < 0.7 * error_mm(alone, true, brain())
 
 
 def test_an_affine_that_went_astray_is_mended_from_the_regions():
@@ -104,7 +112,7 @@ def test_an_affine_that_went_astray_is_mended_from_the_regions():
     astray = replace(pair, alignment=replace(pair.alignment, affine=pair.alignment.affine @ slip))
     mended = default().stages["anatomy"].mend(astray, default().study(infer), infer).alignment
     assert error_mm(mended.affine, truth, brain()) < 0.4 * error_mm(astray.alignment.affine, truth, brain())
-    assert mended.whole_head and not mended.redrawn
+    assert mended.whole_head
 
 
 def test_what_the_segmenter_cannot_label_is_registered_exactly_as_without_a_model_and_is_in_doubt():

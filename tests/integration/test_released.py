@@ -89,7 +89,7 @@ def test_version_1_of_the_presets_is_the_releases_schedule(case):
 
 
 def test_old_stores_keep_their_method_when_the_default_model_and_schedule_change(tmp_path, monkeypatch):
-    ours = register("fast", tmp_path / "ours", {"first": "plain"}).path
+    ours = register("fast", tmp_path / "ours", {"first": "plain"})
     later, model = shutil.copytree(presets.FOLDER, tmp_path / "presets"), load_model(RELEASED_MODEL)
     weights = {name: 0.5 * each if name.endswith("out.weight") else each for name, each in model.weights.items()}
     save_model(later / "new", model.kind, model.config, weights)
@@ -101,7 +101,8 @@ def test_old_stores_keep_their_method_when_the_default_model_and_schedule_change
     )
     monkeypatch.setattr(presets, "FOLDER", later)
 
-    assert is_golden(distance_mm("fast", "plain", register("fast", ours, {"new": "plain"}), "new"))
+    grown = register("fast", ours.path, {"new": "plain"})
+    np.testing.assert_array_equal(grown.warp("new").residual.vectors, ours.warp("first").residual.vectors)
     for case, scan in (("fast", "plain"), ("masked", "lesion")):
         old, new = (register(case, out, {"new": scan}) for out in (copy_of(case, tmp_path), tmp_path / f"new-{case}"))
         assert distance_mm(case, scan, old, "new").mean() < 0.01 < 0.25 < distance_mm(case, scan, new, "new").mean()

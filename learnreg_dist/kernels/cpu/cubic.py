@@ -8,7 +8,7 @@ from scipy import ndimage
 from ..positions import Positions
 from ..threads import in_parts
 from .compiling import INT, inlined, kernel, reads, writes
-from .sampling import _NO_OFFSETS, _locate
+from .sampling import _NO_OFFSETS, _locate, _whole_lanes
 
 _SIXTH, _ONE = np.float32(1 / 6), np.float32(1)
 
@@ -26,10 +26,10 @@ def _weights(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.floa
 def _sample(padded: np.ndarray, matrix: np.ndarray, offsets: np.ndarray, out: np.ndarray, first: int, end: int) -> None:
     shape = padded.shape[0] - 3, padded.shape[1] - 3, padded.shape[2] - 3
     count, plane, line = out.shape[2], np.uint32(shape[1] * shape[2]), np.uint32(shape[2])
-    cells, parts = np.empty(count, np.uint32), np.empty((6, count), np.float32)
+    cells, parts = np.empty(_whole_lanes(count), np.uint32), np.empty((6, _whole_lanes(count)), np.float32)
     for i in range(first, end):
         for j in range(out.shape[1]):
-            _locate(shape, matrix, offsets, i, j, cells, parts)
+            _locate(shape, matrix, offsets, i, j, count, True, cells, parts)
             for k in range(count):
                 fade, total = parts[3, k] * parts[4, k] * parts[5, k], np.float32(0)
                 if fade > 0:

@@ -6,7 +6,7 @@ from numba import types
 from .compiling import FLOAT, kernel, reads, writes
 
 _SURE = 0.97
-_LEAST_LOG_LIKELIHOOD = np.float32(-8)  # a lesion's intensity must not outweigh a prior that is all but sure
+_WIDEST_GAP = np.float32(4)  # in sigmas. A lesion's intensity must not outweigh a prior that is all but sure
 
 
 @kernel(reads(4, types.uint8), reads(4))
@@ -25,7 +25,7 @@ def _sure_cells(candidates: np.ndarray, priors: np.ndarray) -> np.ndarray:
 
 
 @kernel(
-    *(reads(4, types.uint8), reads(4), reads(2), reads(3), reads(1), FLOAT, reads(2)),
+    *(reads(4, types.uint8), reads(4), reads(2), reads(3), reads(2), FLOAT, reads(2)),
     *(writes(3, types.uint8), writes(4), writes(1, types.float64)),
 )
 def classify(
@@ -71,10 +71,8 @@ def classify(
         for place in range(count):
             name = met[place]
             if count > 1:
-                log_likelihood = np.float32(-0.5) * ((values[i, j, k] - means[name]) / sigma) ** 2
-                odds[name] *= np.exp(
-                    log_likelihood if log_likelihood > _LEAST_LOG_LIKELIHOOD else _LEAST_LOG_LIKELIHOOD
-                )
+                gap = min(abs(values[i, j, k] - means[name, 0]), abs(values[i, j, k] - means[name, 1])) / sigma
+                odds[name] *= np.exp(np.float32(-0.5) * (gap * gap if gap < _WIDEST_GAP else _WIDEST_GAP * _WIDEST_GAP))
             total += odds[name]
             if odds[name] > most:
                 best[i, j, k], most = name, odds[name]

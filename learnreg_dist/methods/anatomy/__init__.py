@@ -37,7 +37,7 @@ METHOD = Method(
             build=f"{__name__}.recogniser:SegmenterRecogniser",
             sentence="A segmentation network (model {model}), trained on real and synthetic contrasts {cite}, labelled"
             " the scan and the template. The labels checked the affine, and their embeddings were matched beside the"
-            " images. A scan of another contrast than the template's was redrawn in the template's from its labels.",
+            " images. For a scan of another contrast, the template was redrawn with that scan's tissue intensities.",
             seconds=1.0,
         )
     },

@@ -75,7 +75,16 @@ class ScanAnatomy:
 
     @cached_property
     def _sharpened(self) -> Sharpened:
-        return sharpened(self._cleaned, self._brain)
+        """The network alone says where the skull begins, since bone and fluid may look alike."""
+        seen, grid = self._cleaned, self._brain.grid
+        found = sharpened(seen, self._brain)
+        outside = (seen.candidates == 0) * seen.probabilities
+        share = 1 - (outside[..., 0] + outside[..., 1]) / (seen.probabilities[..., 0] + seen.probabilities[..., 1])
+        inside = Image(seen.grid, share).resampled(grid).values > 0.5
+        volumes = found.volumes_mm3.copy()
+        classes = np.where(found.classes > 1, found.classes, inside)
+        volumes[1] = max(np.count_nonzero(classes) * abs(np.linalg.det(grid.to_world.linear)) - volumes[2:].sum(), 0)
+        return replace(found, classes=classes, volumes_mm3=volumes)
 
     @cached_property
     def labels(self) -> LabelMap:
@@ -96,6 +105,7 @@ class ScanAnatomy:
     def tissues(self) -> dict[str, Image]:
         """The probabilities of grey matter, white matter and fluid, by their BIDS labels."""
         maps = sharpened(self._cleaned, self._brain, np.transpose([*_TISSUE_MAPS.values()])).expected
+        maps[-1] = np.where(self._sharpened.classes > 0, 1 - maps[0] - maps[1], maps[-1])
         on_scan = (Image(self._brain.grid, each).resampled(self.scan.grid) for each in maps)
         return {
             name: Image(each.grid, each.values.clip(0, 1)) for name, each in zip(_TISSUE_MAPS, on_scan, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...geometry import Affine, Grid, Image
 from ...optimisers.features import FeaturePair, Pyramid
-from ...preprocessing.alignment import Alignment, realigned
+from ...preprocessing.alignment import realigned
 from ...preprocessing.preparation import Template
 from ..protocols import Infer, Model, Pair, Parameters
 from .embedding import Frame
@@ -81,13 +81,13 @@ class SegmenterRecogniser:
         return template_anatomy(template, self.model, infer)
 
     def mend(self, pair: Pair, known: TemplateAnatomy, infer: Infer) -> Pair:
-        """Redraw a scan whose contrast is not the template's, and fit again an affine that its regions contradict."""
+        """Redraw the template in an unlike scan's contrast, and fit again an affine that the regions contradict."""
         alignment = pair.alignment
         assert alignment.prepared
         seen = known.recognise(infer, alignment.prepared.scan, alignment.affine)
         if seen.trust and known.seen.trust:
-            alignment = _mended(alignment, seen, known)
-        return replace(pair, alignment=alignment, recognition=seen)
+            pair = _mended(pair, seen, known)
+        return replace(pair, recognition=seen)
 
     def guide(self, pair: Pair, known: TemplateAnatomy, infer: Infer) -> Pair:
         alignment, seen = pair.alignment, pair.recognition
@@ -100,15 +100,13 @@ class SegmenterRecogniser:
         return replace(pair, anatomy=FeaturePair(known.embedding, moving, weight=trust))
 
 
-def _mended(alignment: Alignment, seen: Recognition, known: TemplateAnatomy) -> Alignment:
-    assert alignment.prepared
-    theirs, start = known.seen.landmarks, alignment.affine
+def _mended(pair: Pair, seen: Recognition, known: TemplateAnatomy) -> Pair:
+    prepared, start, theirs = pair.alignment.prepared, pair.alignment.affine, known.seen.landmarks
     by_regions = theirs.affine_to(seen.landmarks) or start
     astray = distance_mm(by_regions, start, theirs.centroids[:, theirs.shares > 0]) > _ASTRAY_MM
-    if unlike := is_unlike(seen, known.seen):
-        scan = redrawn(seen, alignment.prepared.scan, known.seen)
-    elif astray:
-        scan = stripped(seen, alignment.prepared.scan)
-    else:
-        return alignment
-    return realigned(known.template, alignment.prepared, scan, by_regions, redrawn=unlike)
+    unlike = is_unlike(seen, known.seen)
+    if not prepared or not (unlike or astray):
+        return pair
+    template = redrawn(known.template, known.seen, seen) if unlike else pair.template
+    alignment = realigned(template, prepared, stripped(seen, prepared.scan), by_regions)
+    return replace(pair, template=template, alignment=alignment)

@@ -10,6 +10,7 @@ from ...simulation.contrasts import Tissue
 from .recognition import Recognition
 from .regions import TISSUES
 
+_SURELY_OUTSIDE = 0.7
 _SPREAD_OF_CONTRAST, _LEAST_SPREAD = 0.35, 0.07  # of the step from grey to white matter, and of their brightness
 
 
@@ -27,12 +28,16 @@ def sharpened(seen: Recognition, scan: Image, table: np.ndarray | None = None) -
     looks = seen.appearance
     grey, white = looks.means[[Tissue.CORTEX, Tissue.WHITE]]
     sigma = max(_SPREAD_OF_CONTRAST * abs(white - grey), _LEAST_SPREAD * max(grey, white), 1e-6)
+    # What lies outside may be as dark as fluid or as bright as tissue, so intensities must not move the skull.
+    means, priors = np.repeat(looks.means[TISSUES, None], 2, 1), seen.probabilities.copy()
+    means[TISSUES <= Tissue.FLUID] = looks.means[[Tissue.OUTSIDE, Tissue.FLUID]]
+    priors[(seen.classes == 0) & (priors[..., 0] > _SURELY_OUTSIDE)] = 1, 0
     classes, expected, totals = kernels.classify(
         seen.candidates,
-        seen.probabilities,
+        priors,
         seen.grid.locate(scan.grid),
         looks.corrected(scan).values,
-        looks.means[TISSUES],
+        means,
         sigma,
         np.empty((len(TISSUES), 0)) if table is None else table,
     )

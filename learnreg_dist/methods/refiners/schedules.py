@@ -30,6 +30,8 @@ class ScheduledRefiner:
 
     def _levels(self, pair: Pair | None = None) -> list[Any]:
         schedule = self.parameters.schedule
+        if pair and pair.template.outline:
+            schedule = self.parameters.schedule_for_redrawn or schedule
         if pair and pair.unrecognised:
             schedule = self.parameters.schedule_for_unrecognised or schedule
         if pair and pair.alignment.reversed_contrast:

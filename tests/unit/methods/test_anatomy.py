@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from phantoms import brain, half_sized, shrunk, tissue_labels
-from pipelines import BUNDLED, networks_of
+from pipelines import WITH_OWN_ANATOMY, networks_of
 
 from learnreg_dist import TrainingSettings, UsageError, train_momentum
 from learnreg_dist.geometry import Affine, Grid, Image, LabelMap, Warp
@@ -69,8 +69,8 @@ def test_the_network_learns_to_recognise_regions_in_a_brain_it_has_not_seen(monk
     assert min(recalls) > 0.55 and np.mean(recalls) > 0.6  # one answer for all voxels gives 0 and 0.5
 
 
-def test_the_bundled_embedding_does_not_depend_on_where_the_template_lies():
-    model, image = load_model(BUNDLED), Template.prepare(brain(), 1.0).at(2.0)
+def test_the_first_releases_embedding_does_not_depend_on_where_the_template_lies():
+    model, image = load_model(WITH_OWN_ANATOMY), Template.prepare(brain(), 1.0).at(2.0)
     moved = Image(Grid.upright(image.grid.shape, 2.0, (300, -200, 150)), image.values)
     infer = networks_of(model)
     here, there = (recognise(infer, each, embedding.Frame.of(each))[0].values for each in (image, moved))

@@ -12,7 +12,7 @@ from phantoms import (
     smooth_noise,
     training_scan,
 )
-from pipelines import BUNDLED, networks_of
+from pipelines import WITH_OWN_ANATOMY, networks_of
 
 from learnreg_dist import TrainingSettings, UsageError, kernels
 from learnreg_dist.geometry import Affine, Displacement, Grid, Image, Warp
@@ -141,7 +141,7 @@ def test_a_restored_state_goes_on_exactly_as_the_first():
 
 
 def test_dropout_samples_differ_by_seed_and_repeat_with_it():
-    model, image = load_model(BUNDLED), brain(4.0)
+    model, image = load_model(WITH_OWN_ANATOMY), brain(4.0)
     fixed, step = Image(image.grid, image.values / 100), model.config.steps()[0]
     infer = networks_of(model)
     codes = recognise(infer, fixed, Frame.of(fixed))
@@ -167,7 +167,7 @@ def stored_target(scans, folder, **choices):
     settings, store = TrainingSettings(loss="targets", **choices), TrainingStore(folder)
     config, template = config_for(settings), Template.prepare(shrunk(brain(4.0)), IMAGE_MM)
     for each in find_subjects([scans])[:2]:
-        store_scan(store, each.id, SubjectFiles(each), template, settings)
+        store_scan(store, each.id, SubjectFiles(each), template, settings, None)
     store_target(store, "target", "s1", "s2", config)
     return store, config.scales[0], store.read("target", "fixed", "moving", "momentum").values()
 

@@ -65,7 +65,7 @@ def test_right_stays_right_in_every_example_and_soft_labels_agree_with_the_neare
 )
 def test_drawn_contrasts_order_the_tissues_as_their_sequences_do(sequence, darkest_first):
     random, tissues = np.random.default_rng(0), TISSUES[head().classes.labels]
-    drawn = np.mean([Contrast.random(random, sequence).draw(head().t1.values, tissues, random) for _ in range(8)], 0)
+    drawn = np.mean([Contrast.random(random, sequence).draw(head().t1.values, tissues, random) for _ in range(30)], 0)
     named = {"f": Tissue.VENTRICLE, "g": Tissue.CORTEX, "w": Tissue.WHITE}
     assert "".join(sorted(named, key=lambda name: np.median(drawn[tissues == named[name]]))) == darkest_first
 
