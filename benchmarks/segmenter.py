@@ -21,7 +21,7 @@ from learnreg_dist.geometry import LabelMap, Warp
 from learnreg_dist.geometry.overlap import mean_dice
 from learnreg_dist.pipeline import Pipeline, Scan
 from learnreg_dist.preprocessing.alignment import align
-from learnreg_dist.preprocessing.brain_size import zoomed
+from learnreg_dist.preprocessing.brain_size import zoomed, zoomed_warp
 
 SMALL = 0.65
 RESCANS = {"1003": "1023", "1004": "1024", "1018": "1038"}
@@ -98,7 +98,7 @@ def small() -> Rows:
     adult, shrunk = Method(given.data / TEMPLATE), Pipeline(RunConfig.check(as_file, Settings()).pipeline)
     for scan in spread_out(sorted(given.data.glob(f"oasis/{given.set}/*_T1w.nii.gz")), 3):
         warp, moving = shrunk.register(Scan(zoomed(image(scan), SMALL))).warp, labels_of(scan)
-        scores.append([dice(adult(scan), fixed, moving), dice(warp, zoomed(fixed, SMALL), zoomed(moving, SMALL))])
+        scores.append([dice(adult(scan), fixed, moving), dice(zoomed_warp(warp, 1 / SMALL), fixed, moving)])
     yield [f"Dice of three brains: as they are, and shrunk to {SMALL} with the template", *np.mean(scores, 0)]
 
 
