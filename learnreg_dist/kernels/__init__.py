@@ -278,3 +278,15 @@ def classify(
     fine = _ready(values, *at.shape), _ready(means, None, 2), sigma, table.astype(np.float32)
     _backend(values).classify(*coarse, *fine, best, expected, totals)
     return best, expected, totals
+
+
+def ease_folds(offsets: np.ndarray, floor: float, rounds: int) -> np.ndarray:
+    """A copy, smoothed just where a cell has a corner's determinant below `floor`. On the CPU alone.
+
+    Folds at the grid's border, and those that outlast the rounds, stay.
+    """
+    eased = np.array(offsets, np.float32, order="C")
+    least = least_corner_determinant(eased)
+    folded = np.column_stack(np.unravel_index(np.flatnonzero(least < floor), least.shape))
+    _backend(eased).ease_folds(eased, np.ascontiguousarray(folded, np.int64), floor, rounds)
+    return eased

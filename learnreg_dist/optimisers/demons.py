@@ -15,6 +15,7 @@ from .matching import ImageMatch, log_jacobian
 from .problem import Problem
 
 _FINE_MM = 2.0
+_EASED_DETERMINANT, _EASING_ROUNDS = 0.05, 60
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Level:
     """Weight, beside the metric, of the squared log Jacobian."""
     guidance: float = 1.0
     """Weight of the anatomy term, where the model gives one."""
+    ease_folds: bool = False
+    """Whether the level ends by smoothing each folded cell alone, which spares more detail than `unfolded` does."""
 
     @property
     def spacings_mm(self) -> list[float]:
@@ -72,5 +75,8 @@ def demons(problem: Problem, levels: tuple[Level, ...], start: Displacement | No
         match = problem.match(spacing, level.guidance)
         offsets = (field or Displacement.identity(match.grid)).resampled(match.grid).in_voxels()
         offsets = _iterate(match, level.on(spacing), kernels.to_device(offsets, problem.device), active_share)
-        field = Displacement.from_voxels(match.grid, kernels.to_numpy(offsets))
+        offsets = kernels.to_numpy(offsets)
+        if level.ease_folds:
+            offsets = kernels.ease_folds(offsets, _EASED_DETERMINANT, _EASING_ROUNDS)
+        field = Displacement.from_voxels(match.grid, offsets)
     return field or Displacement.identity(template.grid)

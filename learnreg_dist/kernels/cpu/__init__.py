@@ -12,6 +12,7 @@ from .differences import (
 from .filtering import convolve, local_correlation
 from .inverting import invert
 from .posteriors import classify
+from .relaxing import ease_folds
 from .sampling import compose, label_match, nearest_voxels, sample, sample_gradient, splat
 from .trees import descend_trees
 from .voting import cast_votes
@@ -23,6 +24,7 @@ __all__ = [
     "compose",
     "convolve",
     "descend_trees",
+    "ease_folds",
     "gradient_adjoint",
     "invert",
     "jacobian_determinant",

@@ -25,3 +25,12 @@ def test_even_noise_leaves_without_folds(size):
 def test_a_field_that_is_not_finite_fails_instead_of_passing_as_the_identity():
     with pytest.raises(ScanError, match="not finite"):
         unfolded(Displacement(Grid.upright((4, 4, 4), 1.0), np.full((3, 4, 4, 4), np.nan)))
+
+
+def test_easing_mends_small_folds_and_moves_far_fewer_voxels_than_unfolding():
+    vectors = smooth_noise(0, (3, 40, 40, 40), 2.0, 0.75)
+    vectors *= np.pad(np.ones((30, 30, 30), np.float32), 5, "linear_ramp")
+    eased = kernels.ease_folds(vectors, 0.05, 60)
+    mended = unfolded(Displacement(Grid.upright((40, 40, 40), 1.0), vectors)).vectors
+    assert kernels.least_corner_determinant(vectors).min() < 0 < kernels.least_corner_determinant(eased).min()
+    assert np.count_nonzero(eased != vectors) < 0.3 * np.count_nonzero(np.abs(mended - vectors) > 1e-3)
