@@ -66,6 +66,8 @@ class Parameters:
     """For a template that was redrawn in the scan's contrast, and so is only roughly like it."""
     schedule_for_unrecognised: Sequence[Mapping[str, Any]] = ()
     """For a scan that the segmenter cannot label, which is refined from its affine as if there were no model."""
+    coarse_geodesics: int | None = None
+    """That a momentum model shoots at its first scale. None leaves it to the model."""
     fine_geodesics: int | None = None
     """That a momentum model shoots at each scale but its first. None leaves it to the model."""
 

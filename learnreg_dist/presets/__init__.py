@@ -68,6 +68,7 @@ class Presets:
             schedule_for_reversed=levels("inverted"),
             schedule_for_redrawn=levels("redrawn") if special == "after_bundled" else (),
             schedule_for_unrecognised=levels(plain),
+            coarse_geodesics=preset.get("coarse_geodesics") if special == "after_bundled" else None,
             # A refiner does the work of a model's finer scales better, and sooner.
             fine_geodesics=preset.get("fine_geodesics") if refiner == "none" else 0,
         )

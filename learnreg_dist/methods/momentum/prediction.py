@@ -98,6 +98,7 @@ def update_with_geodesic(
 class MomentumInitialiser:
     def __init__(self, model: Model, parameters: Parameters) -> None:
         coarse, *finer = model.config.scales
+        coarse = replace(coarse, geodesics=parameters.coarse_geodesics or coarse.geodesics)
         if (geodesics := parameters.fine_geodesics) is not None:
             finer = [replace(each, geodesics=geodesics) for each in finer if geodesics]
         self._config = replace(model.config, scales=(coarse, *finer))
