@@ -15,7 +15,7 @@ from .matching import ImageMatch, log_jacobian
 from .problem import Problem
 
 _FINE_MM = 2.0
-_EASED_DETERMINANT, _EASING_ROUNDS = 0.05, 60
+_EASED_DETERMINANT, _EASING_ROUNDS = 0.1, 60  # with less, rounding for the store would fold cells again
 
 
 @dataclass(frozen=True)
