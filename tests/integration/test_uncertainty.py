@@ -3,11 +3,12 @@
 import nibabel
 import numpy as np
 import pytest
-from phantoms import brain, check, half_sized, run, save, shrunk, subject
+from phantoms import brain, check, half_sized, run, save, shrunk
 from pipelines import no_gain_yet, share_left
 from scipy.stats import norm, spearmanr
 
 import learnreg_dist as learnreg
+from learnreg_dist.simulation.deformations import simulate_subject
 from learnreg_dist.store.cohort import CohortStore
 
 HESSIAN_PRIOR_MM2 = 4.0
@@ -35,7 +36,9 @@ class Result:
 @pytest.fixture(scope="module")
 def by_dropout(tmp_path_factory):
     flags = "--preset", "fast", "--uncertainty", "dropout", "--samples", 4
-    return Result(tmp_path_factory.mktemp("dropout"), brain(), *subject(3), *flags)
+    # A warp large enough that the prediction fails in places. What a usual one leaves, dropout does not rank.
+    large = simulate_subject(brain(), np.random.default_rng(3), 7.0)
+    return Result(tmp_path_factory.mktemp("dropout"), brain(), *large, *flags)
 
 
 @pytest.fixture(scope="module")
