@@ -38,7 +38,7 @@ METHOD = Method(
             sentence="A segmentation network (model {model}), trained on real and synthetic contrasts {cite}, labelled"
             " the scan and the template. The labels checked the affine, and their embeddings were matched beside the"
             " images. For a scan of another contrast, the template was redrawn with that scan's tissue intensities.",
-            seconds=1.0,
+            seconds=1.3,
         )
     },
     config=f"{__name__}.config:SegmenterConfig",

@@ -11,7 +11,7 @@ def _refiner(kind: str, summary: str, citation: str, metric: str, seconds: float
 
 
 METHODS = (
-    _refiner("demons", "diffeomorphic Demons", VERCAUTEREN, "{metric}", 1.6, 2.8),
+    _refiner("demons", "diffeomorphic Demons", VERCAUTEREN, "{metric}", 1.8, 3.3),
     _refiner("lddmm", "LDDMM geodesic shooting", BEG, "{metric}", 6.0, 0.0),
     _refiner("hammer", "HAMMER key-point matching", WU_2016, "normalised correlation", 12.0, 0.0),
 )
