@@ -53,6 +53,10 @@ class Grid:
         shift = Affine.taking(np.zeros(3), np.asarray(start), np.eye(3))
         return Grid((shape[0], shape[1], shape[2]), (self.to_world @ shift).matrix)
 
+    def moved(self, old_to_new: Affine) -> "Grid":
+        """The same voxels, put elsewhere in space."""
+        return Grid(self.shape, (old_to_new @ self.to_world).matrix)
+
     def with_spacing(self, spacing_mm: float | np.ndarray) -> "Grid":
         """A grid with the same first voxel and axes that covers this one."""
         factor = spacing_mm / self.spacing

@@ -1,14 +1,12 @@
 """Registering a small brain as if it were an adult's, since schedules and networks are made for that size."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
-from ..geometry import Affine, Displacement, Grid, Image, LabelMap, Warp
+from ..geometry import Affine, Displacement, Warp
+from ..geometry.warp import Volume
 from .preparation import FINEST_MM, Template
-
-Volume = TypeVar("Volume", Image, LabelMap)
 
 _ADULT_SPREAD_MM = np.array([31.0, 37.0, 28.5])  # standard deviations of a typical brain's points
 _SMALL = 0.82  # of that size. A small adult's cerebrum is larger
@@ -34,17 +32,13 @@ def scaling(factor: float) -> Affine:
     return Affine(np.diag([factor, factor, factor, 1]))
 
 
-def _zoomed_grid(grid: Grid, factor: float) -> Grid:
-    return Grid(grid.shape, (scaling(factor) @ grid.to_world).matrix)
-
-
 def zoomed(volume: Volume, factor: float) -> Volume:
     """The same voxels, in a space that is larger by this factor."""
-    return replace(volume, grid=_zoomed_grid(volume.grid, factor))
+    return replace(volume, grid=volume.grid.moved(scaling(factor)))
 
 
 def zoomed_warp(warp: Warp, factor: float) -> Warp:
-    residual = Displacement(_zoomed_grid(warp.residual.grid, factor), warp.residual.vectors * np.float32(factor))
+    residual = Displacement(warp.residual.grid.moved(scaling(factor)), warp.residual.vectors * np.float32(factor))
     return Warp(scaling(factor) @ warp.affine @ scaling(1 / factor), residual)
 
 

@@ -10,7 +10,7 @@ from ...geometry import Image, LabelMap
 from ...preprocessing.preparation import foreground_box, normalised
 from ...simulation.contrasts import Tissue
 from .recognition import Recognition
-from .regions import IDS, REGIONS, TISSUES
+from .regions import GREY, IDS, REGIONS, TISSUES
 from .sharpening import Sharpened, sharpened
 
 REGION_NAMES = {region.id: region.name.lower().replace(" ", "_") for region in REGIONS[1:]}
@@ -19,7 +19,7 @@ INTRACRANIAL = "intracranial"
 VOLUME_NAMES = (INTRACRANIAL, *REGION_NAMES.values())
 
 _TISSUE_MAPS = {
-    "GM": (TISSUES >= Tissue.CORTEX) & (TISSUES < Tissue.WHITE),
+    "GM": GREY,
     "WM": TISSUES == Tissue.WHITE,
     "CSF": (TISSUES == Tissue.FLUID) | (TISSUES == Tissue.VENTRICLE),
 }

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry import Affine, Grid, Image
+from ...geometry import Affine, Image
 from ...optimisers.features import FeaturePair, Pyramid
 from ...preprocessing.alignment import realigned
 from ...preprocessing.preparation import Template
@@ -27,7 +27,7 @@ def _embedding(seen: Recognition, template: Template, scan: Image, affine: Affin
     """On the template's grid, as the affine puts the scan there."""
     grid = template.grid
     values = scan.blurred_for(0.8 * template.spacing).resampled(grid, affine).values
-    in_scan_space = Image(Grid(grid.shape, (affine @ grid.to_world).matrix), values)
+    in_scan_space = Image(grid.moved(affine), values)
     levels = [Image(grid, sharpened(seen, in_scan_space, table).expected)]
     return (*levels, *(levels[0].coarsened(spacing) for spacing in _PYRAMID_MM))
 

@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ...geometry import Affine, Grid, Image
-from ...simulation.contrasts import Tissue
 from ..protocols import Infer
 from .appearance import Appearance
 from .config import SEGMENTER
 from .embedding import tissue_points
 from .region_atlas import Landmarks, RegionAtlas
-from .regions import TISSUES
+from .regions import GREY
 from .view import channels_of, levelled, view_grid, view_of
 
 UNSURE, SURE = 0.63, 0.68
@@ -44,16 +43,11 @@ class Recognition:
     @property
     def grid(self) -> Grid:
         """The view's voxels, in the scan's space."""
-        standard = view_grid()
-        return Grid(standard.shape, (self.standard_to_scan @ standard.to_world).matrix)
+        return view_grid().moved(self.standard_to_scan)
 
     @property
     def classes(self) -> np.ndarray:
         return self.candidates[..., 0]
-
-    @cached_property
-    def tissues(self) -> np.ndarray:
-        return TISSUES.take(self.classes)
 
     @cached_property
     def landmarks(self) -> Landmarks:
@@ -62,7 +56,7 @@ class Recognition:
     @cached_property
     def confidence(self) -> float:
         """The mean probability of the likeliest region, in the grey matter."""
-        grey = (self.tissues >= Tissue.CORTEX) & (self.tissues < Tissue.WHITE)
+        grey = GREY.take(self.classes)
         return float(self.probabilities[..., 0][grey].sum() / (np.count_nonzero(grey) + 1000))
 
     @cached_property

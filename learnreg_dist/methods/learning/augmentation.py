@@ -70,7 +70,7 @@ class TrainingPair:
 
 def _moved(scan: TrainingScan, old_to_new: Affine) -> TrainingScan:
     """The same voxels, put elsewhere in space."""
-    grid = Grid(scan.image.grid.shape, (old_to_new @ scan.image.grid.to_world).matrix)
+    grid = scan.image.grid.moved(old_to_new)
     return scan.changed(lambda each: replace(each, grid=grid), old_to_new @ scan.template_to_scan)
 
 
